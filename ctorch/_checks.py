@@ -1,0 +1,114 @@
+"""Argument checks whose errors name the requirement and the value received."""
+
+import difflib
+import math
+import operator
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_float_tensor(
+    name: str,
+    value: Any,
+    *,
+    dtype: torch.dtype | None = None,
+    device: torch.device | None = None,
+) -> Tensor:
+    """A floating tensor from a tensor, array, list or number, keeping any graph.
+
+    Without `dtype`, floating tensors and arrays keep theirs and the rest take torch's default.
+    """
+    try:
+        tensor = _as_tensor(value, dtype)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must hold numbers, got {_brief(value)} ({error})") from None
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, got {tensor.dtype}")
+    if dtype is None and not tensor.is_floating_point():
+        dtype = torch.get_default_dtype()
+    return tensor.to(dtype=dtype, device=device)
+
+
+def _as_tensor(value: Any, dtype: torch.dtype | None) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, np.ndarray):
+        # torch takes neither negative strides, foreign byte order nor read-only memory.
+        return torch.from_numpy(np.require(value, value.dtype.newbyteorder("="), ["C", "W"]))
+    if isinstance(value, list | tuple) and any(isinstance(v, Tensor | np.ndarray) for v in value):
+        return torch.stack([_as_tensor(item, dtype) for item in value])
+    return torch.as_tensor(value, dtype=dtype)
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def as_shape(name: str, value: Any, lengths: Collection[int]) -> tuple[int, ...]:
+    """A tuple of positive integers whose length is one of `lengths`."""
+    try:
+        shape = tuple(operator.index(n) for n in (value if np.ndim(value) else [value]))
+    except TypeError:
+        raise TypeError(f"{name} must hold integers, got {_brief(value)}") from None
+    if len(shape) not in lengths or min(shape) < 1:
+        count = " or ".join(map(str, lengths))
+        raise ValueError(f"{name} must be {count} positive integer(s), got {_brief(value)}")
+    return shape
+
+
+def per_axis(name: str, value: Any, ndim: int) -> Tensor:
+    """One finite float64 value for each axis; a scalar stands for all."""
+    values = as_float_tensor(name, value, dtype=torch.float64, device=torch.device("cpu"))
+    if values.shape not in ((), (ndim,)):
+        raise ValueError(f"{name} must be one number or {ndim}, got {_brief(value)}")
+    require_finite(name, values)
+    return values.expand(ndim)
+
+
+def require_finite(name: str, values: Tensor) -> None:
+    """Raise at the first NaN or infinity, with its position."""
+    # The sum is one pass with no temporary, and is finite unless there is something to report.
+    if not torch.isfinite(values.detach().sum()):
+        require_all(name, values, torch.isfinite(values), "finite")
+
+
+def require_positive(name: str, value: float | Tensor, *, or_zero: bool = False) -> None:
+    """Raise unless every value is finite and above zero (or at it)."""
+    requirement = "zero or positive" if or_zero else "positive"
+    if isinstance(value, Tensor):
+        require_finite(name, value)
+        require_all(name, value, value >= 0 if or_zero else value > 0, requirement)
+    elif not (math.isfinite(value) and (value >= 0 if or_zero else value > 0)):
+        raise ValueError(f"{name} must be {requirement}, got {value}")
+
+
+def require_all(name: str, values: Tensor, good: Tensor, requirement: str) -> None:
+    """Raise at the first value that is not `good`, with its position."""
+    if not good.all():
+        position = tuple(int(i) for i in torch.nonzero(~good)[0])
+        where = f" at {position}" if position else ""
+        raise ValueError(f"{name} must be {requirement}, got {values[position].item():g}{where}")
+
+
+def require_shape(name: str, values: Tensor, trailing: Sequence[int], meaning: str = "") -> None:
+    """Raise unless the shape ends in `trailing`; leading dimensions are free."""
+    if tuple(values.shape[max(values.ndim - len(trailing), 0) :]) != tuple(trailing):
+        expected = ", ".join(str(n) for n in trailing)
+        note = f", that is {meaning}" if meaning else ""
+        raise ValueError(
+            f"{name} must have shape (..., {expected}){note}, got {tuple(values.shape)}"
+        )
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Raise unless `value` is one of `choices`, suggesting the nearest."""
+    if not isinstance(value, str) or value not in choices:
+        near = difflib.get_close_matches(str(value), list(choices), n=1)
+        hint = f"; did you mean {near[0]!r}?" if near else ""
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{name} must be one of {listed}, got {value!r}{hint}")

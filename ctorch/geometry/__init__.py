@@ -1,0 +1,23 @@
+"""Grids and scanners. Lengths are millimetres, and every vector is in array order."""
+
+from ctorch.geometry.base import Geometry
+from ctorch.geometry.circular import cone_beam, fan_beam, parallel_beam
+from ctorch.geometry.dbt import tomosynthesis, tomosynthesis_grid, tomosynthesis_scanner
+from ctorch.geometry.free import Rays, Sheets, rays
+from ctorch.geometry.grid import Grid
+from ctorch.geometry.panel import FlatPanel
+
+__all__ = [
+    "FlatPanel",
+    "Geometry",
+    "Grid",
+    "Rays",
+    "Sheets",
+    "cone_beam",
+    "fan_beam",
+    "parallel_beam",
+    "rays",
+    "tomosynthesis",
+    "tomosynthesis_grid",
+    "tomosynthesis_scanner",
+]

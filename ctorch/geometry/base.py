@@ -1,0 +1,65 @@
+"""What every scan geometry offers."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctorch._checks import as_float_tensor, require_finite
+from ctorch.geometry.grid import Grid
+
+Views = int | slice | Sequence[int] | np.ndarray | Tensor
+
+
+class Geometry(ABC):
+    """A set of straight rays, grouped into views. Indexing selects views.
+
+    Coordinates are float64 millimetres in array order, on the CPU.
+    """
+
+    # The attributes that have the views as their first dimension.
+    _per_view: ClassVar[tuple[str, ...]]
+
+    @property
+    @abstractmethod
+    def ndim(self) -> int:
+        """2 or 3: the dimension of the space the rays lie in."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the projections, views first."""
+
+    @abstractmethod
+    def segments(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        """The two ends of each ray, `(*shape, ndim)` each; endless rays are cut outside `grid`."""
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("a single ray has no views")
+        return self.shape[0]
+
+    def __getitem__(self, views: Views) -> Self:
+        if isinstance(views, tuple):
+            raise IndexError(f"a geometry is indexed by view alone, got {views}")
+        index = views.cpu().numpy() if isinstance(views, Tensor) else views
+        chosen = torch.tensor(np.arange(len(self))[index].reshape(-1).tolist(), dtype=torch.int64)
+        subset = copy.copy(self)
+        for name in self._per_view:
+            if (values := getattr(self, name)) is not None:
+                setattr(subset, name, values[chosen])
+        return subset
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(ndim={self.ndim}, shape={self.shape})"
+
+
+def as_coordinates(name: str, value: Any) -> Tensor:
+    """A finite float64 copy on the CPU, keeping any graph."""
+    values = as_float_tensor(name, value, dtype=torch.float64, device=torch.device("cpu"))
+    require_finite(name, values)
+    return values.clone()

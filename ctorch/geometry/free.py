@@ -1,0 +1,89 @@
+"""Geometries given by the ends of their rays."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctorch.geometry.base import Geometry, as_coordinates
+from ctorch.geometry.grid import Grid
+
+
+class Rays(Geometry):
+    """Any line segments: `start` and `end` broadcast to `(..., ndim)`."""
+
+    _per_view = ("start", "end")
+
+    def __init__(self, start: Any, end: Any) -> None:
+        start, end = as_coordinates("start", start), as_coordinates("end", end)
+        received = f"got shapes {tuple(start.shape)} and {tuple(end.shape)}"
+        if start.shape[-1:] not in ((2,), (3,)) or start.shape[-1:] != end.shape[-1:]:
+            raise ValueError(f"start and end must both be (..., 2) or (..., 3), {received}")
+        try:
+            self.start, self.end = torch.broadcast_tensors(start, end)
+        except RuntimeError:
+            raise ValueError(f"start and end must broadcast together, {received}") from None
+
+    @property
+    def ndim(self) -> int:
+        return self.start.shape[-1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.start.shape[:-1])
+
+    def segments(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        return self.start, self.end
+
+
+def rays(start: Any, end: Any) -> Rays:
+    """Free rays from `start` to `end`, each `(..., ndim)`; the projections have shape `(...)`."""
+    return Rays(start, end)
+
+
+class Sheets(Geometry):
+    """Rays in planes parallel to z, such as the lines of response of a ring scanner.
+
+    Ray `(view, row, col)` runs from `(z_start[view, row], *start[view, col])` to
+    `(z_end[view, row], *end[view, col])`, so no table of all ray ends is needed.
+
+    Args:
+        start, end: `(views, cols, 2)`, in `(y, x)`.
+        z_start, z_end: `(views, rows)`, or `(rows,)` for all views.
+    """
+
+    _per_view = ("start", "end", "z_start", "z_end")
+
+    def __init__(self, start: Any, end: Any, z_start: Any, z_end: Any) -> None:
+        traces = Rays(start, end)
+        if traces.ndim != 2 or len(traces.shape) != 2:
+            raise ValueError(
+                f"start and end must be (views, cols, 2), got {tuple(traces.start.shape)}"
+            )
+        z_start, z_end = as_coordinates("z_start", z_start), as_coordinates("z_end", z_end)
+        views = len(traces)
+        if z_start.ndim == 0 or z_start.shape != z_end.shape or (
+            z_start.shape[:-1] not in ((), (views,))
+        ):
+            raise ValueError(
+                f"z_start and z_end must both be (rows,) or ({views}, rows), "
+                f"got {tuple(z_start.shape)} and {tuple(z_end.shape)}"
+            )
+        self.start, self.end = traces.start, traces.end
+        self.z_start = z_start.expand(views, z_start.shape[-1])
+        self.z_end = z_end.expand(views, z_end.shape[-1])
+
+    @property
+    def ndim(self) -> int:
+        return 3
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.z_start.shape, self.start.shape[1])
+
+    def segments(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        def lifted(z: Tensor, yx: Tensor) -> Tensor:
+            heights = z[:, :, None, None].expand(*self.shape, 1)
+            return torch.cat([heights, yx[:, None].expand(*self.shape, 2)], dim=-1)
+
+        return lifted(self.z_start, self.start), lifted(self.z_end, self.end)

@@ -1,0 +1,140 @@
+"""A flat detector, described by a few vectors a view."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctorch._checks import as_shape, require_positive
+from ctorch.geometry.base import Geometry, as_coordinates
+from ctorch.geometry.grid import Grid, centered_indices
+
+
+class FlatPanel(Geometry):
+    """One ray to the centre of each pixel of a flat detector, from vectors given view by view.
+
+    Pixel `(r, c)` lies at `center + (r - (rows - 1) / 2) * row_step + (c - (cols - 1) / 2) *
+    col_step`. Each vector is `(views, ndim)`, or `(ndim,)` for all views.
+
+    Args:
+        detector_shape: `(rows, cols)`, or `(cols,)` in 2D, where there is no `row_step`.
+        source: where the rays of a divergent beam start. They end on the detector.
+        direction: of a parallel beam, instead of `source`. Its rays are endless.
+    """
+
+    _per_view = ("center", "col_step", "row_step", "source", "direction")
+
+    def __init__(
+        self,
+        detector_shape: Sequence[int],
+        *,
+        center: Any,
+        col_step: Any,
+        row_step: Any = None,
+        source: Any = None,
+        direction: Any = None,
+    ) -> None:
+        self.detector_shape = as_shape("detector_shape", detector_shape, (1, 2))
+        if (source is None) == (direction is None):
+            count = "neither" if source is None else "both"
+            raise ValueError(f"give exactly one of source and direction, got {count}")
+        if (row_step is None) != (self.ndim == 2):
+            raise ValueError(
+                "row_step goes with a detector_shape of (rows, cols), and only with it, "
+                f"got detector_shape {self.detector_shape} and row_step {row_step}"
+            )
+        given = zip(self._per_view, (center, col_step, row_step, source, direction), strict=True)
+        vectors = _same_views({k: v for k, v in given if v is not None}, self.ndim)
+        for name in vectors.keys() & {"col_step", "row_step", "direction"}:
+            require_positive(f"the length of {name}", vectors[name].detach().norm(dim=-1))
+        self.center, self.col_step = vectors["center"], vectors["col_step"]
+        self.row_step = vectors.get("row_step")
+        self.source, self.direction = vectors.get("source"), vectors.get("direction")
+
+    @property
+    def ndim(self) -> int:
+        return len(self.detector_shape) + 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.center), *self.detector_shape)
+
+    def pixel_centers(self) -> Tensor:
+        """Where each pixel is, `(*shape, ndim)`."""
+        return self._spread(self.center, self._steps())
+
+    def segments(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        start, end = self._frames(grid)
+        return self._spread(start[0], start[1:]), self._spread(end[0], end[1:])
+
+    def cropped(self, rows: slice | None = None, cols: slice | None = None) -> "FlatPanel":
+        """The geometry of `data[..., rows, cols]`, or of `data[..., cols]` in 2D."""
+        if self.ndim == 2 and rows is not None:
+            raise ValueError(f"a 2D detector has no rows to crop, got rows={rows}")
+        windows = (rows, cols)[-len(self.detector_shape) :]
+        kept = [
+            range(n)[window or slice(None)]
+            for n, window in zip(self.detector_shape, windows, strict=True)
+        ]
+        if not all(kept):
+            raise ValueError(f"rows={rows}, cols={cols} leave no pixel of {self.detector_shape}")
+        return self._regridded([(len(k), (k[0] + k[-1]) / 2, k.step) for k in kept])
+
+    def binned(self, factor: int | Sequence[int]) -> "FlatPanel":
+        """The geometry of pixels merged `factor` at a time; a remainder at the end is dropped."""
+        axes = len(self.detector_shape)
+        factors = as_shape("factor", [factor] * axes if isinstance(factor, int) else factor, [axes])
+        sizes = list(zip(self.detector_shape, factors, strict=True))
+        if any(f > n for n, f in sizes):
+            raise ValueError(f"factor must not exceed {self.detector_shape}, got {factor}")
+        return self._regridded([(n // f, (n // f * f - 1) / 2, f) for n, f in sizes])
+
+    def _regridded(self, axes: Sequence[tuple[int, float, int]]) -> "FlatPanel":
+        """New pixels, from each axis's count, and its middle and stride in present pixels."""
+        panel, steps = copy.copy(self), []
+        for n, step, (_, middle, stride) in zip(
+            self.detector_shape, self._steps(), axes, strict=True
+        ):
+            panel.center = panel.center + (middle - (n - 1) / 2) * step
+            steps.append(step * stride)
+        panel.detector_shape = tuple(count for count, _, _ in axes)
+        panel.row_step, panel.col_step = steps[0] if self.ndim == 3 else None, steps[-1]
+        return panel
+
+    def _steps(self) -> list[Tensor]:
+        return [self.col_step] if self.row_step is None else [self.row_step, self.col_step]
+
+    def _spread(self, center: Tensor, steps: Sequence[Tensor]) -> Tensor:
+        points = center
+        for n, step in zip(self.detector_shape, steps, strict=True):
+            step = step.reshape(len(step), *[1] * (points.ndim - 1), self.ndim)
+            points = points.unsqueeze(-2) + centered_indices(n)[:, None] * step
+        return points
+
+    def _frames(self, grid: Grid) -> tuple[list[Tensor], list[Tensor]]:
+        """Centre and steps of the two lattices of points on which the rays start and end."""
+        steps = self._steps()
+        if self.source is not None:
+            return [self.source, *map(torch.zeros_like, steps)], [self.center, *steps]
+        assert self.direction is not None
+        with torch.no_grad():
+            reach = (self.center - self.center.new_tensor(grid.center)).norm(dim=-1, keepdim=True)
+            reach += math.hypot(*grid.extent)
+            for n, step in zip(self.detector_shape, steps, strict=True):
+                reach += n / 2 * step.norm(dim=-1, keepdim=True)
+            reach /= self.direction.norm(dim=-1, keepdim=True)
+        offset = reach * self.direction
+        return [self.center - offset, *steps], [self.center + offset, *steps]
+
+
+def _same_views(given: dict[str, Any], ndim: int) -> dict[str, Tensor]:
+    vectors = {name: as_coordinates(name, value) for name, value in given.items()}
+    counts = {len(v) for v in vectors.values() if v.ndim == 2}
+    if len(counts) > 1 or any(v.ndim > 2 or v.shape[-1:] != (ndim,) for v in vectors.values()):
+        shapes = ", ".join(f"{name} {tuple(v.shape)}" for name, v in vectors.items())
+        raise ValueError(f"each vector must be (views, {ndim}) or ({ndim},), got {shapes}")
+    views = counts.pop() if counts else 1
+    return {name: v.expand(views, ndim) for name, v in vectors.items()}

@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public data sets. Without it a test skips, except in CI, where it fails."""
+    folder = Path(os.environ.get("CTORCH_DATA", CHECKOUT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop(f"no public data at {folder}; set CTORCH_DATA to their folder")
+    return folder.resolve()
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
