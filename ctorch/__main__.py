@@ -1,0 +1,5 @@
+import sys
+
+from ctorch.cli import main
+
+sys.exit(main())
