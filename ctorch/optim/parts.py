@@ -1,0 +1,110 @@
+"""The simplest constraint, proximal term and preconditioner."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctorch._checks import as_float_tensor, require_all, require_positive
+from ctorch.optim.protocols import Constraint, Preconditioner, Proximal
+from ctorch.optim.vectors import Scalar, dot
+
+
+class Bounds(Constraint):
+    """low ≤ x ≤ high. Each is None, a number, or a tensor that broadcasts to x."""
+
+    elementwise = True
+
+    def __init__(self, low: Any = None, high: Any = None) -> None:
+        self.low = _bound("low", low, -math.inf)
+        self.high = _bound("high", high, math.inf)
+        lows, highs = torch.broadcast_tensors(self.low, self.high.to(self.low.device))
+        require_all("the lower bound", lows, lows <= highs, "at most the upper bound")
+
+    def limits(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Both bounds in the dtype and on the device of x, infinite where there is none."""
+        for bound in (self.low, self.high):
+            require_broadcast("bounds", bound, x)
+        return self.low.to(x), self.high.to(x)
+
+    def project(self, x: Tensor) -> Tensor:
+        return x.clamp(*self._clamp_limits(x))
+
+    def project_(self, x: Tensor) -> Tensor:
+        return self.project(x) if torch.is_grad_enabled() else x.clamp_(*self._clamp_limits(x))
+
+    def free(self, x: Tensor, gradient: Tensor) -> Tensor:
+        low, high = self.limits(x)
+        held = (x <= low).logical_and_(gradient >= 0)
+        if high.ndim or high < math.inf:
+            held.logical_or_((x >= high).logical_and_(gradient <= 0))
+        return held.logical_not_()
+
+    def _clamp_limits(self, x: Tensor) -> tuple[Any, Any]:
+        low, high = self.limits(x)
+        # Clamping to numbers is vectorised; clamping to 0-d tensors is not.
+        return (low, high) if low.ndim or high.ndim else (low.item(), high.item())
+
+
+def _bound(name: str, value: Any, default: float) -> Tensor:
+    dtype = None if hasattr(value, "dtype") else torch.float64
+    bound = as_float_tensor(name, default if value is None else value, dtype=dtype)
+    require_all(f"the bound {name}", bound, ~bound.isnan(), "a number")
+    return bound
+
+
+def require_broadcast(name: str, values: Tensor, x: Tensor) -> None:
+    """Raise unless `values` broadcasts to the shape of x."""
+    sizes = zip(reversed(values.shape), reversed(x.shape), strict=False)
+    if values.ndim > x.ndim or any(n not in (1, m) for n, m in sizes):
+        raise ValueError(
+            f"{name} must broadcast to the shape of x, {tuple(x.shape)}, got {tuple(values.shape)}"
+        )
+
+
+class SoftThreshold(Proximal):
+    """g(x) = Σ weight · |x|, with a number or a tensor that broadcasts to x as the weight."""
+
+    def __init__(self, weight: float | Tensor = 1.0) -> None:
+        require_positive("weight", weight, or_zero=True)
+        self.weight = weight
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        threshold = torch.as_tensor(step * self.weight, dtype=x.dtype, device=x.device)
+        return x - x.clamp(-threshold, threshold)
+
+    def value(self, x: Tensor) -> float:
+        return dot(x.sign() * self.weight, x)
+
+
+class ProximalMap(Proximal):
+    """A bare function `prox(x, step)`, such as a denoiser. Its term's value is unknown."""
+
+    def __init__(self, function: Callable[[Tensor, Scalar], Tensor]) -> None:
+        self.function = function
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.function(x, step)
+
+
+class Diagonal(Preconditioner):
+    """M = diag(scale), with `scale` close to 1 / the Hessian's diagonal; it broadcasts to x."""
+
+    def __init__(self, scale: Any) -> None:
+        self.scale = as_float_tensor("the preconditioner", scale)
+        require_positive("the preconditioner", self.scale)
+
+    def multiply(self, v: Tensor) -> Tensor:
+        return v * self._like(v)
+
+    def solve(self, v: Tensor) -> Tensor:
+        return v / self._like(v)
+
+    def prox(self, term: Proximal, x: Tensor, step: Scalar) -> Tensor:
+        return term.prox(x, step * self._like(x))
+
+    def _like(self, x: Tensor) -> Tensor:
+        require_broadcast("the preconditioner", self.scale, x)
+        return self.scale.to(x)

@@ -1,0 +1,260 @@
+"""The problem as a method sees it: points, lines through them, and the face they lie on."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctorch.optim.protocols import Constraint, Preconditioner, Proximal, Structured
+from ctorch.optim.vectors import Scalar, add, add_, dot, inner, number
+
+
+class OutOfEvaluations(Exception):
+    """One more evaluation would pass `max_eval`."""
+
+
+@dataclass
+class Point:
+    """x, the smooth objective's value there, its gradient if known, and its linear parts Kx."""
+
+    x: Tensor
+    value: float = math.nan
+    gradient: Tensor | None = None
+    parts: list[Tensor] = field(default_factory=list)
+
+
+class Trial(NamedTuple):
+    """φ(step) and φ'(step) on a line. The value is inf where either is not finite."""
+
+    step: float
+    value: float
+    slope: float
+
+
+@dataclass(eq=False)
+class Problem:
+    """Minimise objective(x) + prox's term over the constraint's set, and count the work.
+
+    `objective` is `Structured`, or any function from x to a scalar that autograd can follow.
+    With `unrolled`, steps run through autograd alone, keep the graph whenever grad mode is on,
+    and make no decision from the objective's value.
+    """
+
+    objective: Any
+    constraint: Constraint | None = None
+    prox: Proximal | None = None
+    preconditioner: Preconditioner | None = None
+    max_eval: int | None = None
+    unrolled: bool = False
+    #: Calls of a function; forward projections of a structured objective.
+    evaluations: int = field(default=0, init=False)
+    #: Backward passes of a function; adjoint projections of a structured objective.
+    gradients: int = field(default=0, init=False)
+
+    def __post_init__(self) -> None:
+        self.structured = isinstance(self.objective, Structured) and not self.unrolled
+        self._spare: Tensor | None = None
+        self._face: Face | None = None
+
+    def evaluate(
+        self, x: Tensor, parts: Sequence[Tensor] | None = None, *, gradient: bool = True
+    ) -> Point:
+        """The point at x, which it keeps. Known linear `parts` save the forward projection."""
+        if not self.structured:
+            self.count_evaluation()
+            return self.call(x, gradient)
+        parts = self.linear_parts(x) if parts is None else list(parts)
+        if not gradient:
+            return Point(x, float(self.objective.value_at(x, parts)), None, parts)
+        self.gradients += 1
+        spare, self._spare = self._spare, None
+        value, slope = self.objective.gradient_at(x, parts, spare)
+        return Point(x, float(value), slope, parts)
+
+    def call(self, x: Tensor, gradient: bool) -> Point:
+        """Evaluate a plain function, through autograd."""
+        keep_graph = self.unrolled and torch.is_grad_enabled()
+        with torch.enable_grad():
+            leaf = x.view_as(x) if keep_graph and x.requires_grad else x.detach().requires_grad_()
+            value = _as_scalar(self.objective(leaf))
+            if not gradient:
+                return Point(x, value.item())
+            self.gradients += 1
+            if not (value.requires_grad or value.isfinite()):
+                return Point(x, value.item(), torch.full_like(x, math.nan))
+            return Point(x, value.item(), _differentiate(value, leaf, keep_graph).contiguous())
+
+    def linear_parts(self, x: Tensor) -> list[Tensor]:
+        """Kx, for one forward projection."""
+        self.count_evaluation()
+        parts = self.objective.linear_parts(x)
+        # The parts are updated in place, so an identity operator must not hand back x itself.
+        home = x.untyped_storage().data_ptr()
+        return [p.clone() if p.untyped_storage().data_ptr() == home else p for p in parts]
+
+    def hessian(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map v ↦ ∇²f(x) v. Each product counts as one evaluation and one gradient."""
+        self.count_evaluation()
+        self.gradients += 1
+        with torch.enable_grad():
+            leaf = x.detach().requires_grad_()
+            slope = _differentiate(_as_scalar(self.objective(leaf)), leaf, True)
+
+        def product(v: Tensor) -> Tensor:
+            self.count_evaluation()
+            self.gradients += 1
+            if not slope.requires_grad:
+                return torch.zeros_like(v)
+            return torch.autograd.grad(slope, leaf, v, retain_graph=True, materialize_grads=True)[0]
+
+        return product
+
+    def count_evaluation(self) -> None:
+        """Book one evaluation before it is made, or raise `OutOfEvaluations`."""
+        if self.max_eval is not None and self.evaluations >= self.max_eval:
+            raise OutOfEvaluations
+        self.evaluations += 1
+
+    def line(self, point: Point, direction: Tensor) -> "Line":
+        """The objective on x + step · direction. The caller keeps the steps feasible."""
+        return (_StructuredLine if self.structured else Line)(self, point, direction)
+
+    def face(self, point: Point) -> "Face":
+        """The moves that the constraint leaves open at a point with a gradient."""
+        if self._face is None or self._face.point is not point:
+            self._face = Face(self, point)
+        return self._face
+
+    def recycle(self, gradient: Tensor | None) -> None:
+        """Offer a gradient that is no longer needed as the storage of the next one."""
+        if self.structured:
+            self._spare = gradient
+
+    def tidy_(self, x: Tensor) -> Tensor:
+        """Undo the rounding by which a step that ends on a bound may cross it."""
+        if self.constraint is not None and self.constraint.elementwise and not self.unrolled:
+            return self.constraint.project_(x)
+        return x
+
+
+def _as_scalar(value: Any) -> Tensor:
+    if isinstance(value, float) and not math.isfinite(value):
+        return torch.tensor(value)
+    if not isinstance(value, Tensor) or value.numel() != 1:
+        got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        raise ValueError(f"the objective must return a tensor of one element, got {got}")
+    return value
+
+
+def _differentiate(value: Tensor, x: Tensor, keep_graph: bool) -> Tensor:
+    if value.requires_grad:
+        (gradient,) = torch.autograd.grad(value, x, create_graph=keep_graph, allow_unused=True)
+        if gradient is not None:
+            return gradient
+    raise ValueError(
+        "the objective's value does not depend on x through autograd; "
+        "look for detach(), item(), NumPy or no_grad inside it"
+    )
+
+
+class Face:
+    """The subspace in which a feasible point may move: all of it without a constraint."""
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        assert point.gradient is not None
+        self.point = point
+        self.constraint = problem.constraint
+        self.preconditioner = problem.preconditioner
+        #: The gradient projected on the face; zero exactly at a stationary point.
+        self.gradient = point.gradient
+        if self.constraint is not None:
+            self.free = self.constraint.free(point.x, point.gradient)
+            self.gradient = self.restrict_(point.gradient.clone())
+
+    @cached_property
+    def squared_norm(self) -> Scalar:
+        """The squared norm of the projected gradient."""
+        return inner(self.gradient, self.gradient)
+
+    def restrict_(self, v: Tensor) -> Tensor:
+        """v projected on the face. May overwrite v."""
+        return v if self.constraint is None else self.constraint.restrict_(v, self.free)
+
+    def precondition(self, v: Tensor) -> Tensor:
+        """Mv within the face, for v in the face; v itself if there is no preconditioner."""
+        if self.preconditioner is None:
+            return v
+        if self.constraint is None:
+            return self.preconditioner.multiply(v)
+        return self.preconditioner.multiply_on_face(v, self.constraint, self.free)
+
+
+class Line:
+    """φ(α) = f(x + α · direction). Every trial of a plain function is one evaluation."""
+
+    def __init__(self, problem: Problem, point: Point, direction: Tensor) -> None:
+        self.problem = problem
+        self.point = point
+        self.direction = direction
+        #: The trial of least value so far, if any lies below φ(0).
+        self.best: Trial | None = None
+        self._kept: dict[float, Point] = {}
+
+    def probe(self, step: float) -> Trial:
+        """Try a step."""
+        value, slope = self._measure(step)
+        if not (math.isfinite(value) and math.isfinite(slope)):
+            return Trial(step, math.inf, math.nan)
+        trial = Trial(step, value, slope)
+        if value < (self.point.value if self.best is None else self.best.value):
+            self.best = trial
+        return trial
+
+    def accept(self, step: Scalar) -> Point:
+        """The point at `step`, with its gradient.
+
+        It may take over the old point's x and parts; the old value and gradient stay as they are.
+        """
+        if not isinstance(step, Tensor) and step in self._kept:
+            return self._kept[step]
+        return self._evaluate(step)
+
+    def _measure(self, step: float) -> tuple[float, float]:
+        best = None if self.best is None else self.best.step
+        self._kept = {key: kept for key, kept in self._kept.items() if key == best}
+        point = self._kept[step] = self._evaluate(step)
+        assert point.gradient is not None
+        return point.value, dot(point.gradient, self.direction)
+
+    def _evaluate(self, step: Scalar) -> Point:
+        return self.problem.evaluate(self.problem.tidy_(add(self.point.x, step, self.direction)))
+
+
+class _StructuredLine(Line):
+    """One forward projection of the direction pays for all trials."""
+
+    def __init__(self, problem: Problem, point: Point, direction: Tensor) -> None:
+        super().__init__(problem, point, direction)
+        self._direction_parts = problem.linear_parts(direction)
+        self._values: dict[float, float] = {}
+
+    def accept(self, step: Scalar) -> Point:
+        old, step = self.point, number(step)
+        x = self.problem.tidy_(add_(old.x, step, self.direction))
+        parts = [add_(p, step, d) for p, d in zip(old.parts, self._direction_parts, strict=True)]
+        self._direction_parts = []
+        point = self.problem.evaluate(x, parts)
+        # The two values differ by rounding; the one that passed the search keeps values monotone.
+        point.value = self._values.get(step, point.value)
+        return point
+
+    def _measure(self, step: float) -> tuple[float, float]:
+        value, slope = self.problem.objective.along(
+            self.point.x, self.point.parts, self.direction, self._direction_parts, step
+        )
+        self._values[step] = float(value)
+        return float(value), float(slope)
