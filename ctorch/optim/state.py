@@ -68,6 +68,10 @@ class State(Generic[Memory]):
         """The whole objective at x."""
         return self.point.value + self.prox_value
 
+    def copy(self) -> "State[Memory]":
+        """A state that shares the tensors. Steps that record a graph then leave this one alone."""
+        return _shallow_copy(self)
+
     def state_dict(self) -> dict[str, Any]:
         """A flat, versioned dictionary of tensors, numbers and strings for `minimize(resume=)`.
 
@@ -143,6 +147,14 @@ def _label(memory: Any) -> str:
     """The names of the memory's classes, which tell one method's state from another's."""
     inside = [_label(value) for value in vars(memory).values() if dataclasses.is_dataclass(value)]
     return "/".join([type(memory).__name__, *inside])
+
+
+def _shallow_copy(holder: Any) -> Any:
+    if isinstance(holder, list):
+        return list(holder)
+    if not dataclasses.is_dataclass(holder):
+        return holder
+    return type(holder)(**{name: _shallow_copy(value) for name, value in vars(holder).items()})
 
 
 def _flatten(holder: Any, prefix: str, flat: dict[str, Any]) -> None:

@@ -53,8 +53,8 @@ def _widest(a: Tensor) -> torch.dtype:
 
 
 def number(value: Scalar) -> float:
-    """The plain float of a scalar, outside any graph."""
-    return value.item() if isinstance(value, Tensor) else float(value)
+    """The plain float of a scalar, outside any graph; the mean of a step per element."""
+    return value.detach().mean().item() if isinstance(value, Tensor) else float(value)
 
 
 def add(y: Tensor, factor: Scalar, x: Tensor, *, out: Tensor | None = None) -> Tensor:

@@ -1,0 +1,112 @@
+"""Matrix-free linear algebra: conjugate gradients, CGLS and the power method."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctorch.optim.vectors import add_, inner, norm, number, scale_
+
+Operator = Callable[[Tensor], Tensor]
+
+
+class Solution(NamedTuple):
+    """The result of a linear solve. `residual` is relative to the right-hand side."""
+
+    x: Tensor
+    iterations: int
+    residual: float
+    converged: bool
+
+
+def cg(
+    apply: Operator,
+    b: Tensor,
+    x0: Tensor | None = None,
+    *,
+    preconditioner: Operator | None = None,
+    max_iter: int = 100,
+    tol: float = 1e-6,
+) -> Solution:
+    """Solve Hx = b for a symmetric positive definite H = `apply`, until ‖b - Hx‖ ≤ tol · ‖b‖.
+
+    `preconditioner` applies an approximate inverse of H. A direction without positive curvature
+    ends the solve, unconverged, at the iterate before it.
+    """
+    size = norm(b)
+    if x0 is None or size == 0:
+        x, residual = torch.zeros_like(b), b.clone()
+    else:
+        x, residual = x0.clone(), b - apply(x0)
+    direction, product = torch.zeros_like(b), math.inf
+    for iteration in range(max(max_iter, 0) + 1):
+        left = norm(residual)
+        if left <= tol * size or iteration >= max_iter:
+            break
+        scaled = residual if preconditioner is None else preconditioner(residual)
+        previous, product = product, inner(residual, scaled)
+        direction = add_(scale_(direction, product / previous if iteration else 0.0), 1.0, scaled)
+        image = apply(direction)
+        curvature = inner(direction, image)
+        if not (number(curvature) > 0 and number(product) > 0):
+            break
+        x = add_(x, product / curvature, direction)
+        residual = add_(residual, -product / curvature, image)
+    return Solution(x, iteration, left / (size or 1.0), left <= tol * size)
+
+
+def cgls(
+    forward: Operator,
+    adjoint: Operator,
+    b: Tensor,
+    x0: Tensor | None = None,
+    *,
+    max_iter: int = 100,
+    tol: float = 1e-6,
+) -> Solution:
+    """Minimise ‖Ax - b‖ for one forward and one adjoint an iteration.
+
+    It stops when ‖Aᵀ(b - Ax)‖ has fallen to `tol` times its value at the start.
+    """
+    residual = b.clone() if x0 is None else b - forward(x0)
+    descent = adjoint(residual)
+    x = torch.zeros_like(descent) if x0 is None else x0.clone()
+    direction, product = descent.clone(), inner(descent, descent)
+    size = math.sqrt(number(product))
+    for iteration in range(max(max_iter, 0) + 1):
+        left = math.sqrt(number(product))
+        if not left > tol * size or iteration >= max_iter:
+            break
+        image = forward(direction)
+        curvature = inner(image, image)
+        if not number(curvature) > 0:
+            break
+        # Equal to product / curvature in exact arithmetic, but stable once converged.
+        step = inner(residual, image) / curvature
+        x, residual = add_(x, step, direction), add_(residual, -step, image)
+        descent = adjoint(residual)
+        previous, product = product, inner(descent, descent)
+        direction = add_(scale_(direction, product / previous), 1.0, descent)
+    return Solution(x, iteration, left / (size or 1.0), left <= tol * size)
+
+
+def power_method(apply: Operator, like: Tensor, *, max_iter: int = 50, tol: float = 1e-3) -> float:
+    """The largest eigenvalue, in magnitude, of an operator on tensors such as `like`.
+
+    For a symmetric operator the estimate rises to it from below; it ends on a relative change of
+    `tol`. The start is random with a fixed seed, so `like` gives only shape, dtype and device.
+    """
+    generator = torch.Generator().manual_seed(0)
+    # The offset helps with projectors, whose leading eigenvector is positive.
+    v = torch.randn(like.shape, generator=generator, dtype=like.dtype).add_(1).to(like.device)
+    v /= norm(v)
+    estimate = 0.0
+    for _ in range(max_iter):
+        image = apply(v).detach()
+        previous, estimate = estimate, norm(image)
+        if not abs(estimate - previous) > tol * estimate:
+            break
+        v = image / estimate
+    return estimate

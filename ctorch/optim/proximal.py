@@ -1,0 +1,231 @@
+"""FISTA: accelerated proximal gradient steps, with backtracking and restart."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctorch._checks import require_choice
+from ctorch.optim.descent import guess_step
+from ctorch.optim.linear import power_method
+from ctorch.optim.problem import Point, Problem
+from ctorch.optim.searches import FixedStep
+from ctorch.optim.state import Method, Stalled, State
+from ctorch.optim.vectors import Scalar, add, dot, norm, number
+
+_MAX_BACKTRACKS = 60
+
+
+@dataclass
+class MomentumMemory:
+    previous: Tensor | None = None
+    previous_parts: list[Tensor] = field(default_factory=list)
+    #: t of Beck and Teboulle; 1 means no momentum.
+    momentum: float = 1.0
+    #: The next step to try; 0 until it is known.
+    length: float = 0.0
+    #: Until a step has failed, steps double.
+    has_backtracked: bool = False
+    #: ‖y - x‖ / step, the gradient mapping's norm.
+    mapping_norm: float = 0.0
+
+
+class _Landing(NamedTuple):
+    point: Point
+    #: x - y, and M⁻¹ times it.
+    move: Tensor
+    weighted_move: Tensor
+    length: float
+    #: The curvature met, in units of 1 / length; NaN where rounding hides it.
+    strain: float
+
+
+class ProximalGradient(Method[MomentumMemory]):
+    """FISTA: x ← prox(y - α M ∇f(y), α), then y ← x + β (x - previous x).
+
+    `step` is α: "backtracking" adapts it both ways; "power" starts from the power method's
+    Lipschitz constant and only shortens; a number, tensor or function of the iteration fixes it.
+    `momentum` is True for Beck and Teboulle's β, False for none (ISTA), or like a fixed step.
+    `restart` drops the momentum when it points uphill (O'Donoghue and Candès, 2015).
+
+    An iteration costs one forward and one adjoint projection. y may leave a constraint's set: by
+    default it is projected back, for one more forward; `feasible=False` evaluates f out there.
+    """
+
+    takes_prox = True
+
+    def __init__(
+        self,
+        *,
+        step: str | Scalar | Callable[[int], Scalar] = "backtracking",
+        momentum: bool | Scalar | Callable[[int], Scalar] = True,
+        restart: bool = True,
+        feasible: bool = True,
+    ) -> None:
+        if isinstance(step, str):
+            require_choice("step", step, ("backtracking", "power"))
+        self.length = step if isinstance(step, str) else FixedStep(step)
+        self.momentum = momentum
+        self.restart = restart
+        self.feasible = feasible
+
+    def new_memory(self) -> MomentumMemory:
+        return MomentumMemory()
+
+    def start(self, problem: Problem, x: Tensor) -> State[MomentumMemory]:
+        state = super().start(problem, x)
+        state.prox_value = _prox_value(problem, state.x) or 0.0
+        return state
+
+    def gradient_norm(self, problem: Problem, state: State[MomentumMemory]) -> float:
+        if state.memory.previous is not None:
+            return state.memory.mapping_norm
+        length = self._first_length(problem, state)
+        return norm(_forward_backward(problem, state.point, length) - state.x) / length
+
+    def step(self, problem: Problem, state: State[MomentumMemory]) -> None:
+        memory, old = state.memory, state.point
+        t = (1 + math.sqrt(1 + 4 * memory.momentum**2)) / 2
+        y = self._look_ahead(problem, state, t)
+        if problem.unrolled:
+            if not isinstance(self.length, FixedStep):
+                raise ValueError(f"an unrolled FISTA needs a given step, got {self.length!r}")
+            length = self.length.at(state.iteration)
+            state.point, state.step = Point(_forward_backward(problem, y, length)), number(length)
+            memory.previous, memory.momentum = old.x, t
+            return
+        tried = memory.length or self._starting_length(problem, state)
+        if isinstance(self.length, FixedStep):
+            tried = self.length.number_at(state.iteration)
+        noise = 8 * torch.finfo(old.x.dtype).eps * (abs(old.value) + abs(state.prox_value))
+        initial = state.history[0].value if state.history else state.value
+        ceiling = min(state.value + noise, initial) if self.restart else initial
+        landing = self._land(problem, y, tried, noise)
+        prox_value, excess = _judge(problem, landing, ceiling)
+        if excess > 0 and y.x is not old.x:
+            y, t = problem.evaluate(old.x, old.parts), 1.0
+            landing = self._land(problem, y, tried, noise)
+            prox_value, excess = _judge(problem, landing, ceiling)
+        if landing is None or excess > 0:
+            raise self._diagnose(landing, excess, noise)
+        change = landing.point.x - old.x
+        if self.restart and dot(landing.weighted_move, change) < 0:
+            t = 1.0
+        self._plan_length(memory, landing, tried, old.x, change)
+        memory.previous, memory.previous_parts, memory.momentum = old.x, old.parts, t
+        state.point, state.prox_value = landing.point, prox_value
+        state.step, state.distance = landing.length, norm(change)
+        problem.recycle(y.gradient)
+
+    def _look_ahead(self, problem: Problem, state: State[MomentumMemory], t: float) -> Point:
+        """y with its gradient. The linear parts are extrapolated with it."""
+        memory, point = state.memory, state.point
+        if isinstance(self.momentum, bool):
+            beta: Scalar = self.momentum * (memory.momentum - 1) / t
+        else:
+            beta = self.momentum(state.iteration) if callable(self.momentum) else self.momentum
+        if memory.previous is None or (not isinstance(beta, Tensor) and beta == 0):
+            return point if point.gradient is not None else problem.evaluate(point.x, point.parts)
+        weight = 1 + (beta.to(point.x.dtype) if isinstance(beta, Tensor) else float(beta))
+        y = torch.lerp(memory.previous, point.x, weight)
+        if self.feasible and problem.constraint is not None:
+            inside = problem.constraint.project(y)
+            if problem.unrolled or not torch.equal(inside, y):
+                return problem.evaluate(inside)
+        pairs = zip(memory.previous_parts, point.parts, strict=True)
+        return problem.evaluate(y, [torch.lerp(before, now, weight) for before, now in pairs])
+
+    def _land(self, problem: Problem, y: Point, length: float, noise: float) -> _Landing | None:
+        """Shorten the step until f lies below its quadratic model at y. None if nothing does."""
+        assert y.gradient is not None
+        if not (math.isfinite(y.value) and math.isfinite(norm(y.gradient))):
+            return None
+        for _ in range(_MAX_BACKTRACKS):
+            point = problem.evaluate(_forward_backward(problem, y, length), gradient=False)
+            move = point.x - y.x
+            if isinstance(self.length, FixedStep) and not self.restart:
+                return _Landing(point, move, move, length, math.nan)
+            metric = problem.preconditioner
+            weighted = move if metric is None else metric.solve(move)
+            allowed = dot(move, weighted) / (2 * length)
+            bend = point.value - y.value - dot(y.gradient, move)
+            if isinstance(self.length, FixedStep) or -math.inf < bend <= allowed + noise:
+                strain = bend / allowed if allowed > 10 * noise else math.nan
+                return _Landing(point, move, weighted, length, strain)
+            length *= min(max(allowed / bend, 0.1), 0.5) if math.isfinite(bend) else 0.25
+        return None
+
+    def _plan_length(
+        self, memory: MomentumMemory, landing: _Landing, tried: float, x: Tensor, change: Tensor
+    ) -> None:
+        mapping_norm = norm(landing.move) / landing.length
+        memory.has_backtracked |= landing.length < tried
+        memory.length = landing.length
+        if self.length == "backtracking" and landing.strain < 0.5:
+            memory.length *= 1.05 if memory.has_backtracked else 2.0
+        elif (
+            math.isnan(landing.strain)
+            and mapping_norm > memory.mapping_norm
+            and memory.previous is not None
+            and dot(x - memory.previous, change) < 0
+        ):
+            # Values can no longer show that the step is too long, but a growing zigzag does.
+            memory.length *= 0.7
+        memory.mapping_norm = mapping_norm
+
+    def _first_length(self, problem: Problem, state: State) -> float:
+        """A step from the scales of the problem, for no evaluation."""
+        if isinstance(self.length, FixedStep):
+            return self.length.number_at(state.iteration)
+        gradient = state.point.gradient
+        assert gradient is not None
+        metric = problem.preconditioner
+        scaled = gradient if metric is None else metric.multiply(gradient)
+        slope = dot(gradient, scaled)
+        return guess_step(state.point, scaled, slope) if slope > 0 else 1.0
+
+    def _starting_length(self, problem: Problem, state: State) -> float:
+        if self.length == "power":
+            hessian, metric = problem.hessian(state.x), problem.preconditioner
+            scaled = hessian if metric is None else lambda v: metric.multiply(hessian(v))
+            lipschitz = power_method(scaled, state.x)
+            if 0 < lipschitz < math.inf:
+                return 0.95 / lipschitz
+        return self._first_length(problem, state)
+
+    def _diagnose(self, landing: _Landing | None, excess: float, noise: float) -> Stalled:
+        if landing is not None:
+            eps = torch.finfo(landing.move.dtype).eps
+            if excess <= 2 * noise or norm(landing.move) <= 100 * eps * norm(landing.point.x):
+                return Stalled("the objective cannot be lowered at this precision", converged=True)
+        if isinstance(self.length, FixedStep):
+            return Stalled("the fixed step raises the objective: it is too long")
+        return Stalled("no step lowers the objective: its gradient or the prox may be wrong")
+
+
+def _forward_backward(problem: Problem, y: Point, length: Scalar) -> Tensor:
+    """prox(y - α M g, α) in the preconditioner's metric, for the term and then the constraint."""
+    assert y.gradient is not None
+    metric = problem.preconditioner
+    x = add(y.x, -length, y.gradient if metric is None else metric.multiply(y.gradient))
+    for term in (problem.prox, problem.constraint):
+        if term is not None:
+            x = term.prox(x, length) if metric is None else metric.prox(term, x, length)
+    return x
+
+
+def _prox_value(problem: Problem, x: Tensor) -> float | None:
+    """The proximal term's value; None where it is unknown."""
+    value = 0.0 if problem.prox is None or problem.unrolled else number(problem.prox.value(x))
+    return None if math.isnan(value) else value
+
+
+def _judge(problem: Problem, landing: _Landing | None, ceiling: float) -> tuple[float, float]:
+    """The proximal term's value, and by how much the whole objective passes the ceiling."""
+    if landing is None or not math.isfinite(landing.point.value):
+        return 0.0, math.inf
+    value = _prox_value(problem, landing.point.x)
+    return (0.0, 0.0) if value is None else (value, landing.point.value + value - ceiling)
