@@ -1,8 +1,43 @@
 """Files in and out: scans, tables and results."""
 
+from ctorch.io.astra import from_astra, to_astra
 from ctorch.io.atomic import atomic_write
+from ctorch.io.calibration import read_calibration, write_calibration
 from ctorch.io.correction import corrected_scan
 from ctorch.io.formats import read_scan
+from ctorch.io.interfile import (
+    SinogramTemplate,
+    read_interfile_image,
+    read_interfile_template,
+    write_interfile_image,
+    write_interfile_sinogram,
+)
+from ctorch.io.maps import Maps, read_maps, write_maps
+from ctorch.io.report import write_report
 from ctorch.io.scan import Scan, Tube
+from ctorch.io.scan_file import write_scan
+from ctorch.io.tables import read_attenuation, read_spectrum
 
-__all__ = ["Scan", "Tube", "atomic_write", "corrected_scan", "read_scan"]
+__all__ = [
+    "Maps",
+    "Scan",
+    "SinogramTemplate",
+    "Tube",
+    "atomic_write",
+    "corrected_scan",
+    "from_astra",
+    "read_attenuation",
+    "read_calibration",
+    "read_interfile_image",
+    "read_interfile_template",
+    "read_maps",
+    "read_scan",
+    "read_spectrum",
+    "to_astra",
+    "write_calibration",
+    "write_interfile_image",
+    "write_interfile_sinogram",
+    "write_maps",
+    "write_report",
+    "write_scan",
+]

@@ -1,5 +1,7 @@
 """From raw detector frames to counts."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -38,6 +40,15 @@ def corrected_scan(
         assert given is not None
         good = good & given
     return Scan(data - dark, geometry, flat=flat, mask=None if good.all() else good)
+
+
+def with_estimated_flat(scan: Scan) -> Scan:
+    """For counts with no flat field: the brightest 1 % of each view is taken to have seen air."""
+    pixels = scan.data if scan.mask is None else torch.where(scan.mask, scan.data, 0)
+    frame_axes = len(scan.geometry.shape) - 1
+    pixels = pixels.flatten(-frame_axes)
+    level = pixels.kthvalue(math.ceil(0.99 * pixels.shape[-1]), dim=-1).values
+    return replace(scan, flat=level.reshape(*level.shape, *[1] * frame_axes))
 
 
 def _has_bins(values: Tensor, geometry: Geometry) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ctorch import geometry
 from ctorch.io.correction import corrected_scan
+from ctorch.io.coverage import covered_grid
 from ctorch.io.reading import ALL, load_views, text_of, warn
 from ctorch.io.scan import Scan
 
@@ -19,12 +20,16 @@ def read_exchange(file: Any, views: slice) -> Scan:
     exchange = file["exchange"]
     if "data" not in exchange:
         raise ValueError("there is no /exchange/data")
+    for name in ("data_shift_x", "data_shift_y"):
+        if name in exchange and np.any(exchange[name][()]):
+            warn(f"{file.filename}: the shifts in /exchange/{name} are not applied")
     frames = _frames(exchange["data"], views)
     count = exchange["data"].shape[_axes(exchange["data"])[0]]
     size = _pixel_size(file)
     scan = geometry.parallel_beam(
         angles_deg=_angles(exchange, count), detector_shape=frames.shape[1:], pixel_size=size or 1.0
-    )[views]
+    )
+    grid, scan = covered_grid(scan), scan[views]
     notes = {
         key.rsplit("/", 1)[-1]: text_of(file[key][()])
         for key in ("exchange/title", "measurement/sample/name")
@@ -33,10 +38,10 @@ def read_exchange(file: Any, views: slice) -> Scan:
     if size is None:
         notes["pixel size"] = "not in the file; taken as 1 mm, so attenuation is per pixel"
     if "data_white" not in exchange:
-        return Scan(frames, scan, notes=notes)
+        return Scan(frames, scan, grid=grid, notes=notes)
     darks = _frames(exchange["data_dark"]) if "data_dark" in exchange else None
     flats = _frames(exchange["data_white"])
-    return replace(corrected_scan(frames, scan, flats=flats, darks=darks), notes=notes)
+    return replace(corrected_scan(frames, scan, flats=flats, darks=darks), grid=grid, notes=notes)
 
 
 def _axes(dataset: Any) -> list[int]:

@@ -1,5 +1,6 @@
 """What all readers share: errors that name the file, and loading only the views asked for."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +30,7 @@ def reading(path: PathLike) -> Iterator[Path]:
     except (FileNotFoundError, PermissionError, ImportError, Warning):
         raise
     except Exception as error:
-        if str(error).startswith(f"{path}: "):
+        if str(error).startswith((f"{path}: ", f"{path}{os.sep}")):
             raise
         if isinstance(error, MemoryError):
             raise MemoryError(f"{path}: {error}") from None
