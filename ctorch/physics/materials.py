@@ -1,0 +1,239 @@
+"""Materials and their attenuation, from SpekPy's compositions and XrayDB's cross sections."""
+
+import difflib
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctorch._checks import as_float_tensor, require_all, require_positive
+
+# The span of XrayDB's tables, in keV. Outside it they repeat their end values.
+_LOWEST, _HIGHEST = 0.5, 800.0
+_LAST_ELEMENT = 98
+_DENSEST_GAS = 0.02
+
+_SHORT_NAMES = {
+    "acrylic": "Polymethyl Methacrylate (Lucite Perspex or Plexiglas)",
+    "adipose": "Adipose Tissue (ICRU)",
+    "aluminium": "Al",
+    "blood": "Blood, Whole (ICRU)",
+    "bone": "Bone, Cortical (ICRU)",
+    "brain": "Brain, Grey and White Matter (ICRU)",
+    "caesium": "Cs",
+    "csi": "Cesium Iodide",
+    "glandular": "Breast Tissue (ICRU)",
+    "liver": "Liver (ICRU)",
+    "lung": "Lung Inflated (ICRU)",
+    "muscle": "Muscle Skeletal (ICRU)",
+    "pmma": "Polymethyl Methacrylate (Lucite Perspex or Plexiglas)",
+    "ptfe": "Teflon",
+    "pvc": "Polyvinyl Chloride",
+    "skin": "Skin (ICRU)",
+    "soft tissue": "Tissue, Soft (ICRP)",
+}
+
+
+@dataclass(frozen=True)
+class Material:
+    """A density in g/cm³, and each element's symbol with its mass fraction. See `material`."""
+
+    name: str
+    density: float
+    composition: tuple[tuple[str, float], ...]
+
+    def __post_init__(self) -> None:
+        require_positive(f"the density of {self.name!r}", self.density)
+
+    @staticmethod
+    def from_table(name: str, energies: Any, mass_attenuation: Any, density: float) -> "Material":
+        """A material from `μ/ρ` in cm²/g at energies in keV, interpolated in log-log.
+
+        An absorption edge is an energy listed twice.
+        """
+        kev = as_energies(energies)
+        values = as_float_tensor("mass_attenuation", mass_attenuation, dtype=torch.float64)
+        if values.shape != kev.shape:
+            raise ValueError(
+                f"mass_attenuation must have one value for each of {len(kev)} energies, "
+                f"got shape {tuple(values.shape)}"
+            )
+        require_positive("mass_attenuation", values)
+        return _TabulatedMaterial(name, density, (), tuple(kev.tolist()), tuple(values.tolist()))
+
+    def mass_attenuation(self, energies: Any) -> Tensor:
+        """`μ/ρ` in cm²/g at `energies` in keV, coherent scattering included.
+
+        The result has the shape of `energies`, and is float64 unless they are a floating tensor.
+        """
+        kev = as_float_tensor("energies", energies, dtype=torch.float64).detach()
+        low, high = self._span()
+        inside = (kev >= low) & (kev <= high)
+        require_all("energies", kev, inside, f"in keV, from {low:g} to {high:g} for {self.name!r}")
+        flat = kev.cpu().numpy().reshape(-1)
+        values = torch.from_numpy(self._look_up(flat) if flat.size else flat)
+        is_float = isinstance(energies, Tensor) and energies.is_floating_point()
+        return values.reshape(kev.shape).to(energies if is_float else kev)
+
+    def attenuation(self, energies: Any) -> Tensor:
+        """`μ` in 1/mm at `energies` in keV."""
+        return self.mass_attenuation(energies) * (self.density / 10)
+
+    def _span(self) -> tuple[float, float]:
+        return _LOWEST, _HIGHEST
+
+    def _look_up(self, kev: np.ndarray) -> np.ndarray:
+        import xraydb
+
+        parts = [share * xraydb.mu_elam(symbol, 1000 * kev) for symbol, share in self.composition]
+        return np.sum(parts, axis=0)
+
+
+@dataclass(frozen=True)
+class _TabulatedMaterial(Material):
+    energies: tuple[float, ...] = field(repr=False)
+    values: tuple[float, ...] = field(repr=False)
+
+    def _span(self) -> tuple[float, float]:
+        return self.energies[0], self.energies[-1]
+
+    def _look_up(self, kev: np.ndarray) -> np.ndarray:
+        return np.exp(np.interp(np.log(kev), np.log(self.energies), np.log(self.values)))
+
+
+def material(what: str | Material | Mapping[Any, float], density: float | None = None) -> Material:
+    """A material by name, chemical formula or mass fractions, with a density in g/cm³.
+
+    `material("water")`, `material("Gd")`, `material("Ca5(PO4)3OH", 3.16)` and
+    `material({"water": 0.99, "iodine": 0.01}, 1.008)` are the four forms. A name or an element
+    has its tabulated density, and a mixture of solids and liquids that of added volumes.
+    """
+    if isinstance(what, Material):
+        return what if density is None else replace(what, density=float(density))
+    name, usual_density, composition = _describe(what)
+    if density is None and usual_density is None:
+        raise ValueError(f"no density is tabulated for {name!r}; give one in g/cm³")
+    chosen: Any = usual_density if density is None else density
+    total = sum(composition.values())
+    fractions = tuple((symbol, mass / total) for symbol, mass in composition.items() if mass)
+    return Material(name, float(chosen), fractions)
+
+
+def attenuation_table(materials: Iterable[Any], energies: Any) -> Tensor:
+    """`C`, `(energies, materials)` in 1/mm. Each entry is anything that `material` takes."""
+    listed = [materials] if isinstance(materials, str | Material | Mapping) else list(materials)
+    if not listed:
+        raise ValueError("materials must name at least one material, got none")
+    return torch.stack([material(entry).attenuation(energies) for entry in listed], dim=-1)
+
+
+def as_energies(value: Any) -> Tensor:
+    """A float64 vector of positive energies in rising order."""
+    energies = torch.atleast_1d(as_float_tensor("energies", value, dtype=torch.float64))
+    if energies.ndim != 1 or len(energies) == 0:
+        raise ValueError(f"energies must be a vector, got shape {tuple(energies.shape)}")
+    require_positive("energies", energies)
+    require_all("energies", energies, energies.diff(prepend=energies[:1]) >= 0, "in rising order")
+    return energies.contiguous()
+
+
+def optical_depth(name: str, layers: Mapping[Any, float], energies: Tensor) -> Tensor:
+    """`Σ μ · thickness` of `layers`, which map materials to millimetres."""
+    if not isinstance(layers, Mapping):
+        raise TypeError(f"{name} must map materials to mm, as in {{'Al': 0.7}}, got {layers!r}")
+    depth = torch.zeros_like(energies)
+    for layer, thickness in layers.items():
+        require_positive(f"the thickness of {layer!r} in {name}", thickness, or_zero=True)
+        depth = depth + thickness * material(layer).attenuation(energies)
+    return depth
+
+
+# A name, the tabulated density if there is one, and the elements' masses in any unit.
+_Description = tuple[str, float | None, Mapping[str, float]]
+
+
+def _describe(what: Any) -> _Description:
+    if isinstance(what, Material):
+        if not what.composition:
+            raise ValueError(f"{what.name!r} comes from a table, and has no elements to mix")
+        return what.name, what.density, dict(what.composition)
+    if isinstance(what, Mapping):
+        return _mixture(what)
+    if isinstance(what, str):
+        return _named(what.strip())
+    raise TypeError(f"a material must be a name, a formula or mass fractions, got {what!r}")
+
+
+def _mixture(fractions: Mapping[Any, float]) -> _Description:
+    parts = [(_describe(part), fraction) for part, fraction in fractions.items()]
+    masses: dict[str, float] = defaultdict(float)
+    for (name, _, composition), fraction in parts:
+        require_positive(f"the mass fraction of {name!r}", fraction, or_zero=True)
+        for symbol, mass in composition.items():
+            masses[symbol] += fraction * mass / sum(composition.values())
+    if abs((total := sum(fractions.values())) - 1) > 0.005:
+        raise ValueError(f"mass fractions must add up to 1, got {total:g}")
+    # A formula has no volume to add, and H or O in a compound has not that of the gas.
+    volumes = [f / density for (_, density, _), f in parts if density and density > _DENSEST_GAS]
+    name = " + ".join(f"{fraction:g} {part[0]}" for part, fraction in parts)
+    return name, total / sum(volumes) if len(volumes) == len(parts) else None, masses
+
+
+@cache
+def _named(name: str) -> _Description:
+    import xraydb
+
+    files, compounds = _composition_files(), xraydb.get_materials()
+    key = name.lower().replace("_", " ")
+    # Case tells the element Co from the gas CO, and decides nothing else.
+    if (file := files.get(name) or files.get(key)) is not None:
+        entry = json.loads(file.read_text(encoding="utf-8"))["composition"]
+        masses = {xraydb.atomic_symbol(number): mass for number, mass in entry["elements"]}
+        return name, round(entry["density"], 6), masses
+    if key in compounds:
+        return name, compounds[key].density, _masses(compounds[key].formula)
+    try:
+        masses = _masses(name)
+    except ValueError:
+        near = difflib.get_close_matches(key, {*files, *compounds}, n=3)
+        near = [known for known in files if known.lower() == key] or near
+        hint = f"; did you mean {' or '.join(map(repr, near))}?" if near else ""
+        raise ValueError(f"unknown material {name!r}: neither a name nor a formula{hint}") from None
+    densities = {known.density for known in compounds.values() if known.formula == name}
+    return name, densities.pop() if len(densities) == 1 else None, masses
+
+
+def _masses(formula: str) -> dict[str, float]:
+    import xraydb
+
+    atoms = xraydb.chemparse(formula)
+    if not any(atoms.values()) or max(map(xraydb.atomic_number, atoms)) > _LAST_ELEMENT:
+        raise ValueError(f"{formula!r} holds no tabulated element")
+    return {symbol: count * xraydb.atomic_mass(symbol) for symbol, count in atoms.items()}
+
+
+@cache
+def _composition_files() -> dict[str, Path]:
+    """SpekPy's definitions, by element symbol and by lower-case name."""
+    import xraydb
+
+    # Importing SpekPy loads its tube model, which takes a second and is not needed here.
+    package = find_spec("spekpy")
+    if package is None or package.origin is None:
+        raise ModuleNotFoundError("materials need SpekPy: pip install spekpy")
+    folder = Path(package.origin).parent / "data" / "matl_def"
+    files = {}
+    for file in sorted(folder.glob("*.comp")):
+        is_element = len(file.stem) <= 2
+        files[xraydb.atomic_name(file.stem) if is_element else file.stem.lower()] = file
+        if is_element:
+            files[file.stem] = file
+    return files | {short: folder / f"{full}.comp" for short, full in _SHORT_NAMES.items()}

@@ -1,0 +1,125 @@
+"""X-ray spectra."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import torch
+
+from ctorch._checks import as_float_tensor, require_choice, require_positive
+from ctorch.physics.materials import as_energies, optical_depth
+
+# The tube voltages, in kV, for which SpekPy has a model.
+_LOWEST_KVP = 10
+_HIGHEST_KVP = {"W": 500, "Mo": 50, "Rh": 50, "Ag": 50, "Au": 50, "Cr": 50, "Cu": 50}
+# Below this share of the peak, the soft end of a tube's spectrum only costs time.
+_NEGLIGIBLE = 1e-9
+
+
+class Spectrum:
+    """`photons` at each of `energies` in keV, both float64 vectors.
+
+    The photons are a count for each sample, not a density per keV, so sums need no bin width.
+    """
+
+    def __init__(self, energies: Any, photons: Any) -> None:
+        self.energies = as_energies(energies)
+        self.photons = torch.atleast_1d(as_float_tensor("photons", photons, dtype=torch.float64))
+        if self.photons.shape != self.energies.shape:
+            raise ValueError(
+                f"photons must have one value for each of {len(self.energies)} energies, "
+                f"got shape {tuple(self.photons.shape)}"
+            )
+        require_positive("photons", self.photons, or_zero=True)
+        require_positive("the total of photons", self.photons.sum())
+
+    @classmethod
+    def tube(
+        cls,
+        kvp: float,
+        anode: str = "W",
+        filters: Mapping[Any, float] | None = None,
+        *,
+        anode_angle_deg: float = 12.0,
+        step: float = 0.5,
+    ) -> "Spectrum":
+        """SpekPy's model of a tube, in photons per mm² and mAs at 1 m, sampled every `step` keV.
+
+        `filters` maps materials to millimetres; the tube has no window unless it is listed there.
+        """
+        require_choice("anode", anode, _HIGHEST_KVP)
+        if not _LOWEST_KVP <= kvp <= _HIGHEST_KVP[anode]:
+            raise ValueError(
+                f"kvp must be from {_LOWEST_KVP} to {_HIGHEST_KVP[anode]} kV "
+                f"for a {anode} anode, got {kvp}"
+            )
+        if not 0 < anode_angle_deg <= 90:
+            raise ValueError(f"anode_angle_deg must be in (0, 90], got {anode_angle_deg}")
+        if not 0 < step <= kvp / 4:
+            raise ValueError(f"step must be positive and at most a quarter of kvp, got {step}")
+        bare = cls(*_bare_tube(float(kvp), anode, float(anode_angle_deg), float(step)))
+        spectrum = bare.filtered(filters or {})
+        first = int(torch.nonzero(spectrum.photons > _NEGLIGIBLE * spectrum.photons.max())[0])
+        return cls(spectrum.energies[first:], spectrum.photons[first:])
+
+    @property
+    def mean_energy(self) -> float:
+        """The photons' mean energy, in keV."""
+        return (self.energies @ self.photons / self.photons.sum()).item()
+
+    def filtered(self, filters: Mapping[Any, float]) -> "Spectrum":
+        """What passes `filters`, which map materials to millimetres."""
+        depth = optical_depth("filters", filters, self.energies)
+        return Spectrum(self.energies, self.photons * torch.exp(-depth))
+
+    def scaled(self, total_photons: float) -> "Spectrum":
+        """The same shape, with `total_photons` in all."""
+        require_positive("total_photons", total_photons)
+        return Spectrum(self.energies, self.photons * (total_photons / self.photons.sum()))
+
+    def resampled(self, energies: Any) -> "Spectrum":
+        """The same photons on other energies, each sample shared by its two new neighbours.
+
+        That keeps the mean energy too, but for photons beyond the ends, which go to the end.
+        """
+        new = as_energies(energies).to(self.energies.device)
+        if len(new) == 1:
+            return Spectrum(new, self.photons.sum())
+        below = (torch.searchsorted(new, self.energies, right=True) - 1).clamp(0, len(new) - 2)
+        position = ((self.energies - new[below]) / new.diff()[below]).nan_to_num(0.0)
+        far = self.photons[(position < -1) | (position > 2)].sum() / self.photons.sum()
+        if far > 0.05:
+            warnings.warn(
+                f"{far:.0%} of the photons lie outside {new[0]:g} to {new[-1]:g} keV "
+                "and were moved to the nearer end",
+                stacklevel=2,
+            )
+        upper = self.photons * position.clamp(0, 1)
+        photons = torch.zeros_like(new).index_add(0, below, self.photons - upper)
+        return Spectrum(new, photons.index_add(0, below + 1, upper))
+
+    def __repr__(self) -> str:
+        return (
+            f"Spectrum({len(self.energies)} energies from {self.energies[0]:g} to "
+            f"{self.energies[-1]:g} keV, {self.photons.sum():.3g} photons)"
+        )
+
+
+def common_energies(spectra: Sequence[Spectrum]) -> list[Spectrum]:
+    """The spectra on the union of their energies, so that they can be bins of one model."""
+    if not spectra:
+        raise ValueError("spectra must hold at least one spectrum, got none")
+    # Rounding merges samples that differ only by how their grids were computed.
+    energies = torch.cat([spectrum.energies for spectrum in spectra]).round(decimals=9).unique()
+    return [spectrum.resampled(energies) for spectrum in spectra]
+
+
+@lru_cache(maxsize=32)
+def _bare_tube(
+    kvp: float, anode: str, angle_deg: float, step: float
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    from spekpy import Spek
+
+    energies, per_cm2 = Spek(kvp=kvp, targ=anode, th=angle_deg, dk=step).get_spectrum(diff=False)
+    return tuple(energies.tolist()), tuple((per_cm2 / 100).tolist())
