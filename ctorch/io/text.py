@@ -23,6 +23,7 @@ _MARKS = {
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _COMMENT = re.compile(r"^[\s\"]*(%|//|!).*|\"?#(?![A-Z/0]+[!?]|N/A|#).*")  # but not Excel's #REF!
 _NUMBER = re.compile(r"[+-]?(\d+([.,' ]\d{3})*([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_NO_VALUE = re.compile(r"[+-]?(nan|inf(inity)?|n/?a|null|#\S+)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # NIST and XCOM put the shell's name, and the atomic number, before an absorption edge's row.
 _EDGE_LABEL = re.compile(r"^[\s\";,|]*(\d{1,3}[ \t;,]+)?[K-P]\d?\"?(?=[\s;,|]+\"?\d)")
@@ -101,8 +102,10 @@ def _split(texts: list[str], delimiter: str) -> list[_Line]:
         cells = [cell.strip().strip("\"'").strip() for cell in cells]
         if filled := [i for i, cell in enumerate(cells) if cell]:
             cells = cells[filled[0] : filled[-1] + 1]
-            numeric = all(_NUMBER.fullmatch(cell) for cell in cells)
-            lines.append(_Line(number, cells, len(cells) if numeric else 0))
+            numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+            if delimiter != " " and (width := sum(numbers)) > 1 and all(numbers[:width]):
+                cells, numbers = cells[:width], numbers[:width]  # remarks in further columns
+            lines.append(_Line(number, cells, len(cells) if all(numbers) else 0))
     return lines
 
 
@@ -138,6 +141,10 @@ def _require_whole(lines: list[_Line], first: int, last: int) -> None:
         culprit = after[0]
     elif before and len(before[-1].cells) > 1 and _continues(before[-1], lines[first], -1):
         culprit = before[-1]
+    elif before and _lacks_first_cell(before[-1], lines[first], titled=_is_titled(before, width)):
+        culprit = None if before[-1].cells == [str(last - first)] else before[-1]
+    elif after and _lacks_first_cell(after[0], lines[last - 1], titled=False):
+        culprit = after[0]
     if culprit is not None:
         raise ValueError(
             f"line {culprit.number} should hold {width} number(s) like the table around it, "
@@ -152,6 +159,20 @@ def _continues(line: _Line, neighbour: _Line, sense: int) -> bool:
     except ValueError:
         return False
     return abs(line.number - neighbour.number) == 1 and sense * (value - edge) > 0
+
+
+def _is_titled(before: list[_Line], width: int) -> bool:
+    """Whether the columns' names stand one line higher than they should."""
+    return len(before) > 1 and len(before[-2].cells) == width and not before[-2].width
+
+
+def _lacks_first_cell(line: _Line, neighbour: _Line, *, titled: bool) -> bool:
+    """Whether this is a row like its neighbour in all but its first cell."""
+    rest = line.cells[1 - neighbour.width :] if neighbour.width > 1 else []
+    if abs(line.number - neighbour.number) > 1 or len(line.cells) > neighbour.width:
+        return False
+    suspect = _NO_VALUE.fullmatch(line.cells[0]) or (titled and rest)
+    return bool(suspect) and all(_NUMBER.fullmatch(cell) for cell in rest)
 
 
 def _decimal_mark(block: list[_Line], delimiter: str) -> str:

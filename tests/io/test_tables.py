@@ -67,6 +67,7 @@ def test_any_text_is_read_or_refused_by_name(tmp_path_factory, text):
         '10.5,12.25\n20,"3,456.5"\n29.5,"1,234"\n39,0.125\n48.5,7\n',
         "10,5;12,25\n20;3.456,5\n29,5;1.234\n39;0,125\n48,5;7\n",
         "sep=;\n;;\n;10,5;12,25;\n;20;3 456,5;\n;29,5;1\xa0234;\n;39;0,125;\n;48,5;7;\n",
+        "keV,N,remark\n" + CLEAN.replace("\n", ",checked\n", 3),
         "E/keV N\n1.05D+01 12.25 # first\n20 3456.5\n29.5 1234\n39 .125\n48.5 7.\nTotal 4710\n",
     ],
 )
@@ -76,7 +77,7 @@ def test_spreadsheet_habits(tmp_path, text):
 
 
 @pytest.mark.parametrize("row", range(5))
-@pytest.mark.parametrize("damage", ["{},n/a", "{},NaN", "{},#REF!", "{},1,2"])
+@pytest.mark.parametrize("damage", ["{},n/a", "{},NaN", "{},#REF!", "{},1,2", "NaN,1", "#N/A,1"])
 def test_a_damaged_row_never_shortens_the_table(tmp_path, row, damage):
     rows = CLEAN.split()
     rows[row] = damage.format(ENERGIES[row])
@@ -108,6 +109,8 @@ def test_ambiguity_names_the_argument_that_settles_it(tmp_path, text, option, ex
         ("20 5\n40 1\n30 6\n50 1\n", "line 3: the energy is out of order"),
         ("3\n20,5\n30,6\n", "announces 3 rows, but holds 2"),
         ("20 5\n30 6\n40\n", "line 3"),
+        ("keV,N\n,4\n20,5\n30,6\n", "line 2"),
+        ("keV,N\nca. 10,4\n20,5\n30,6\n", "line 2"),
         ("20 0\n30 0\n", "no photons"),
         ("", "empty"),
     ],
