@@ -1,5 +1,6 @@
 """Watching a reconstruction: progress, TensorBoard, measures of quality and figures."""
 
+from ctorch.monitor.callbacks import ProgressBar, TensorBoardLogger, slice_grid
 from ctorch.monitor.figures import plot_curves, plot_images, plot_profiles
 from ctorch.monitor.metrics import (
     cnr,
@@ -14,6 +15,8 @@ from ctorch.monitor.metrics import (
 )
 
 __all__ = [
+    "ProgressBar",
+    "TensorBoardLogger",
     "cnr",
     "matthews_correlation",
     "mse",
@@ -24,6 +27,7 @@ __all__ = [
     "plot_profiles",
     "psnr",
     "relative_error",
+    "slice_grid",
     "snr",
     "ssim",
 ]

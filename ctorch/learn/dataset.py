@@ -1,0 +1,74 @@
+"""Training pairs made on demand: a random phantom, and its simulated scan."""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from ctorch import phantoms, physics
+from ctorch._checks import require_positive
+from ctorch.geometry import Grid
+from ctorch.learn.linearized import projector_of, volume_shape
+
+
+class SimulatedScans(Dataset[tuple[Tensor, Tensor]]):
+    """`length` pairs `(data, truth)`, with `data = noise(model(transform(phantom(grid))))`.
+
+    A pair depends on `seed` and its index alone, in whichever order, worker or rank it is made.
+    For that, the three functions draw from torch's global generator, which is seeded for each
+    pair and put back afterwards. Nothing is stored, so for fresh phantoms at every step make one
+    long epoch.
+
+    Args:
+        model: a `PolyenergeticModel`, an `EmissionModel` or a `Projector`, on the CPU.
+        phantom: from the model's grid to a volume; by default `phantoms.random_ellipsoids`.
+        transform: an augmentation, such as a torchvision transform. It comes before the scan, so
+            data and truth agree.
+        noise: from expected to measured data, or None for none.
+        truth_grid: the grid to average the truth on. Give the model a finer one, and the network
+            does not learn from data made by its own projector.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        length: int,
+        *,
+        phantom: Callable[[Grid], Tensor] | None = None,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        noise: Callable[[Tensor], Tensor] | None = physics.poisson_noise,
+        truth_grid: Grid | None = None,
+        seed: int = 0,
+    ) -> None:
+        require_positive("length", operator.index(length))
+        require_positive("seed", operator.index(seed), or_zero=True)
+        self.model, self.grid, self.truth_grid = model, projector_of(model).grid, truth_grid
+        shape = volume_shape(model)
+        materials = shape[0] if len(shape) > self.grid.ndim else None
+        self.phantom = phantom or partial(phantoms.random_ellipsoids, materials=materials)
+        self.transform, self.noise, self.length, self.seed = transform, noise, length, seed
+
+    def __len__(self) -> int:
+        return self.length
+
+    @torch.no_grad()
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        if not -self.length <= index < self.length:
+            raise IndexError(f"index must be below the length {self.length}, got {index}")
+        mixed = np.random.SeedSequence([self.seed, int(index) % self.length])
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(mixed.generate_state(1)[0]))
+            truth = self.phantom(self.grid)
+            if self.transform is not None:
+                truth = self.transform(truth)
+            data = self.model(truth)
+            if self.noise is not None:
+                data = self.noise(data)
+        if self.truth_grid is not None:
+            truth = phantoms.resample(truth, self.grid, self.truth_grid)
+        return data, truth

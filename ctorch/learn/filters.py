@@ -1,0 +1,72 @@
+"""A learnable preconditioner, with which a handful of steps reach the data."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ctorch.learn.linearized import projector_of, volume_shape
+from ctorch.objectives import DataTerm
+from ctorch.optim import power_method
+
+_KNOTS = 9
+# In cycles per voxel. Beyond it few views no longer overlap, and the ramp would amplify streaks.
+_PLATEAU = 0.2
+
+
+class RampPreconditioner(nn.Module):
+    """`M = U F⁻¹ diag(gain) F Uᵀ`, an approximate inverse Hessian for a scan that turns about z.
+
+    `F` is the Fourier transform of each slice. The gains start as a ramp, which undoes the blur of
+    backprojection, and `U` as the matrix that decorrelates the materials. Both are learnable.
+    `M` is scaled so that a step of 1 is the natural one for `term` at `x`.
+
+    Args:
+        term: the data term of a typical scan.
+        x: a typical volume, without a batch axis.
+    """
+
+    whitening: Tensor
+    knots: Tensor
+
+    def __init__(self, term: DataTerm, x: Tensor) -> None:
+        super().__init__()
+        A = projector_of(term.model)
+        if x.shape != volume_shape(term.model):
+            raise ValueError(f"x must have shape {volume_shape(term.model)}, got {tuple(x.shape)}")
+        self.shape, x = A.grid.shape, x.detach()
+        curvature = term.curvature(A(x))
+        materials = len(curvature)
+        values, vectors = torch.linalg.eigh(term.total(curvature.flatten(2).sum(2).double()))
+        # The floor keeps M finite where the data cannot tell the materials apart.
+        values = values.clamp_min(1e-4 * values[-1])
+        self.register_buffer("whitening", (vectors / values.sqrt()).to(x))
+        self.mixing = nn.Parameter(torch.eye(materials).to(x))
+        self.log_gains = nn.Parameter(x.new_zeros(materials, _KNOTS))
+
+        # Padding keeps opposite edges apart.
+        self.padded = [2 * math.ceil(0.75 * n) for n in self.shape[-2:]]
+        pitch_y, pitch_x = (step / min(A.grid.spacing[-2:]) for step in A.grid.spacing[-2:])
+        along_y = torch.fft.fftfreq(self.padded[0], pitch_y)
+        frequency = torch.hypot(along_y[:, None], torch.fft.rfftfreq(self.padded[1], pitch_x))
+        ramp = frequency.clamp(0.5 / max(self.shape[-2:]), _PLATEAU)
+        # Hat functions of the frequency's square root, which interpolate the gains.
+        position = (frequency / frequency.max()).sqrt() * (_KNOTS - 1)
+        hats = (1 - (position - torch.arange(_KNOTS)[:, None, None]).abs()).relu()
+        self.register_buffer("knots", (hats * ramp).to(x), persistent=False)
+
+        def scaled_hessian(v: Tensor) -> Tensor:
+            paths = A(v).reshape(materials, *A.geometry.shape)
+            return self(A.adjoint((curvature * paths).sum(1)).reshape(v.shape))
+
+        with torch.no_grad():
+            self.whitening /= math.sqrt(power_method(scaled_hessian, x))
+
+    def forward(self, gradient: Tensor) -> Tensor:
+        mixing = self.whitening @ self.mixing
+        slices = gradient.reshape(-1, len(mixing), math.prod(self.shape))
+        slices = (mixing.T @ slices).unflatten(-1, (-1, *self.shape[-2:]))
+        gains = torch.tensordot(self.log_gains.exp(), self.knots, 1)
+        spectrum = torch.fft.rfft2(slices, self.padded) * gains[:, None]
+        slices = torch.fft.irfft2(spectrum, self.padded)[..., : self.shape[-2], : self.shape[-1]]
+        return (mixing @ slices.flatten(2)).reshape(gradient.shape)
