@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ctorch import (
+        distributed,
         geometry,
         io,
         learn,
@@ -29,6 +30,7 @@ __all__ = [
     "Grid",
     "PolyenergeticModel",
     "Projector",
+    "distributed",
     "geometry",
     "io",
     "learn",

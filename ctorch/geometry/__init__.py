@@ -6,6 +6,7 @@ from ctorch.geometry.dbt import tomosynthesis, tomosynthesis_grid, tomosynthesis
 from ctorch.geometry.free import Rays, Sheets, rays
 from ctorch.geometry.grid import Grid
 from ctorch.geometry.panel import FlatPanel
+from ctorch.geometry.ring import pet_ring, pet_scanner, ring_pairs
 
 __all__ = [
     "FlatPanel",
@@ -16,7 +17,10 @@ __all__ = [
     "cone_beam",
     "fan_beam",
     "parallel_beam",
+    "pet_ring",
+    "pet_scanner",
     "rays",
+    "ring_pairs",
     "tomosynthesis",
     "tomosynthesis_grid",
     "tomosynthesis_scanner",

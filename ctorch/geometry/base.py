@@ -35,8 +35,14 @@ class Geometry(ABC):
         """The shape of the projections, views first."""
 
     @abstractmethod
+    def _split_ends(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        """The rays' ends as the sum of `(views, rows, 2, ndim)` and `(views, cols, 2, ndim)`."""
+
     def segments(self, grid: Grid) -> tuple[Tensor, Tensor]:
         """The two ends of each ray, `(*shape, ndim)` each; endless rays are cut outside `grid`."""
+        by_row, by_col = self._split_ends(grid)
+        ends = (by_row[:, :, None] + by_col[:, None]).reshape(*self.shape, 2, self.ndim)
+        return ends[..., 0, :], ends[..., 1, :]
 
     def __len__(self) -> int:
         if not self.shape:

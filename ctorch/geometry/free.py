@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ctorch.geometry.base import Geometry, as_coordinates
 from ctorch.geometry.grid import Grid
@@ -32,8 +33,9 @@ class Rays(Geometry):
     def shape(self) -> tuple[int, ...]:
         return tuple(self.start.shape[:-1])
 
-    def segments(self, grid: Grid) -> tuple[Tensor, Tensor]:
-        return self.start, self.end
+    def _split_ends(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        ends = torch.stack([self.start, self.end], dim=-2)
+        return ends.new_zeros(1, 1, 2, self.ndim), ends.reshape(1, -1, 2, self.ndim)
 
 
 def rays(start: Any, end: Any) -> Rays:
@@ -62,8 +64,10 @@ class Sheets(Geometry):
             )
         z_start, z_end = as_coordinates("z_start", z_start), as_coordinates("z_end", z_end)
         views = len(traces)
-        if z_start.ndim == 0 or z_start.shape != z_end.shape or (
-            z_start.shape[:-1] not in ((), (views,))
+        if (
+            z_start.ndim == 0
+            or z_start.shape != z_end.shape
+            or (z_start.shape[:-1] not in ((), (views,)))
         ):
             raise ValueError(
                 f"z_start and z_end must both be (rows,) or ({views}, rows), "
@@ -81,9 +85,6 @@ class Sheets(Geometry):
     def shape(self) -> tuple[int, ...]:
         return (*self.z_start.shape, self.start.shape[1])
 
-    def segments(self, grid: Grid) -> tuple[Tensor, Tensor]:
-        def lifted(z: Tensor, yx: Tensor) -> Tensor:
-            heights = z[:, :, None, None].expand(*self.shape, 1)
-            return torch.cat([heights, yx[:, None].expand(*self.shape, 2)], dim=-1)
-
-        return lifted(self.z_start, self.start), lifted(self.z_end, self.end)
+    def _split_ends(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        heights = torch.stack([self.z_start, self.z_end], dim=-1)[..., None]
+        return pad(heights, (0, 2)), pad(torch.stack([self.start, self.end], dim=-2), (1, 0))

@@ -64,11 +64,8 @@ class FlatPanel(Geometry):
 
     def pixel_centers(self) -> Tensor:
         """Where each pixel is, `(*shape, ndim)`."""
-        return self._spread(self.center, self._steps())
-
-    def segments(self, grid: Grid) -> tuple[Tensor, Tensor]:
-        start, end = self._frames(grid)
-        return self._spread(start[0], start[1:]), self._spread(end[0], end[1:])
+        by_row, by_col = self._split_pixels()
+        return (by_row[:, :, None] + by_col[:, None]).reshape(*self.shape, self.ndim)
 
     def cropped(self, rows: slice | None = None, cols: slice | None = None) -> "FlatPanel":
         """The geometry of `data[..., rows, cols]`, or of `data[..., cols]` in 2D."""
@@ -107,27 +104,37 @@ class FlatPanel(Geometry):
     def _steps(self) -> list[Tensor]:
         return [self.col_step] if self.row_step is None else [self.row_step, self.col_step]
 
-    def _spread(self, center: Tensor, steps: Sequence[Tensor]) -> Tensor:
-        points = center
-        for n, step in zip(self.detector_shape, steps, strict=True):
-            step = step.reshape(len(step), *[1] * (points.ndim - 1), self.ndim)
-            points = points.unsqueeze(-2) + centered_indices(n)[:, None] * step
-        return points
+    def _split_pixels(self) -> tuple[Tensor, Tensor]:
+        """The pixel centres as the sum of `(views, rows, ndim)` and `(views, cols, ndim)`."""
+        *by_row, by_col = (
+            centered_indices(n)[:, None] * step[:, None]
+            for n, step in zip(self.detector_shape, self._steps(), strict=True)
+        )
+        center = self.center[:, None]
+        return by_row[0] if by_row else torch.zeros_like(center), center + by_col
 
-    def _frames(self, grid: Grid) -> tuple[list[Tensor], list[Tensor]]:
-        """Centre and steps of the two lattices of points on which the rays start and end."""
-        steps = self._steps()
+    def _split_ends(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        by_row, by_col = self._split_pixels()
         if self.source is not None:
-            return [self.source, *map(torch.zeros_like, steps)], [self.center, *steps]
+            rows, cols = (
+                [torch.zeros_like(by_row), by_row],
+                [self.source[:, None].expand_as(by_col), by_col],
+            )
+        else:
+            reach = self._reach(grid)[:, None]
+            rows, cols = [by_row, by_row], [by_col - reach, by_col + reach]
+        return torch.stack(rows, dim=2), torch.stack(cols, dim=2)
+
+    def _reach(self, grid: Grid) -> Tensor:
+        """A vector along each view's parallel rays that leads from any pixel past the grid."""
         assert self.direction is not None
         with torch.no_grad():
-            reach = (self.center - self.center.new_tensor(grid.center)).norm(dim=-1, keepdim=True)
-            reach += math.hypot(*grid.extent)
-            for n, step in zip(self.detector_shape, steps, strict=True):
-                reach += n / 2 * step.norm(dim=-1, keepdim=True)
-            reach /= self.direction.norm(dim=-1, keepdim=True)
-        offset = reach * self.direction
-        return [self.center - offset, *steps], [self.center + offset, *steps]
+            distance = (self.center - self.center.new_tensor(grid.center)).norm(dim=-1)
+            distance += math.hypot(*grid.extent)
+            for n, step in zip(self.detector_shape, self._steps(), strict=True):
+                distance += n / 2 * step.norm(dim=-1)
+            scale = distance / self.direction.norm(dim=-1)
+        return scale[:, None] * self.direction
 
 
 def _same_views(given: dict[str, Any], ndim: int) -> dict[str, Tensor]:

@@ -1,0 +1,1 @@
+"""Where the build puts the compiled kernels, one module for each back end."""

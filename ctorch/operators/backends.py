@@ -1,0 +1,103 @@
+"""Finds the compiled kernels, and picks those that suit a tensor's device.
+
+A back end is a module with the functions of `ops/bindings.cpp`: a compiled one, or `portable`.
+"""
+
+import functools
+import importlib
+import importlib.util
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctorch.operators import portable
+
+_forced: str | None = None
+
+
+def is_built(name: str) -> bool:
+    return importlib.util.find_spec(f"ctorch._native.{name}") is not None
+
+
+@functools.cache
+def load(name: str) -> ModuleType:
+    """The back end of that name; the error says how to mend one that is missing or broken."""
+    if name == "portable":
+        return portable
+    try:
+        return importlib.import_module(f"ctorch._native.{name}")
+    except ImportError as error:
+        package = Path(__file__).resolve().parents[1]
+        state = f"do not load ({error})" if is_built(name) else f"are not built in {package}"
+        if (package.parent / "ops").is_dir():
+            mend = f"pip install -e {package.parent}"
+        else:
+            mend = "pip install --force-reinstall --no-deps --no-cache-dir <checkout or git URL>"
+        needs = ", with nvcc on the PATH" if name == "cuda" else ""
+        raise ImportError(
+            f"ctorch's {name} kernels {state}. Build them with `{mend}`{needs}."
+        ) from None
+
+
+@functools.cache
+def instruction_sets() -> tuple[str, ...]:
+    """The CPU back ends that are built and that this CPU can run, best first."""
+    return (*filter(is_built, load("baseline").instruction_sets()), "baseline")
+
+
+def cpu_backend() -> str:
+    """The name of the back end for CPU tensors: the best, or the one in `CTORCH_ISA`."""
+    if _forced:
+        return _forced
+    name = os.environ.get("CTORCH_ISA") or instruction_sets()[0]
+    if name not in instruction_sets():
+        raise ValueError(
+            f"CTORCH_ISA must be one of {', '.join(instruction_sets())} on this CPU, got {name!r}"
+        )
+    return name
+
+
+@contextmanager
+def forced(name: str) -> Iterator[None]:
+    """Sends CPU tensors to that back end, for tests and benchmarks."""
+    global _forced
+    before, _forced = _forced, name
+    try:
+        yield
+    finally:
+        _forced = before
+
+
+def call(kernel: str, *arguments: Any) -> None:
+    """Runs a kernel on the device of its first argument. Tensors must be contiguous."""
+    device = arguments[0].device
+    if device.type == "cuda":
+        stream = torch.cuda.current_stream(device).cuda_stream
+        # Capsules, because `__dlpack__` would synchronise with the default stream.
+        arrays = [torch.to_dlpack(a.detach()) if isinstance(a, Tensor) else a for a in arguments]
+        getattr(load("cuda"), kernel)(*arrays, (1, device.index, stream))
+    elif device.type == "cpu" and (name := cpu_backend()) != "portable":
+        arrays = [a.numpy(force=True) if isinstance(a, Tensor) else a for a in arguments]
+        getattr(load(name), kernel)(*arrays, (torch.get_num_threads(), 0, 0))
+    else:
+        with torch.no_grad(), torch.autocast(device.type, enabled=False):
+            getattr(portable, kernel)(*arguments)
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Where float64 arguments of a kernel on `device` live; not every device has the type."""
+    return device if device.type == "cuda" else torch.device("cpu")
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Half precision is widened: it can neither add up a long ray nor hold a photon count."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+load("baseline")

@@ -1,0 +1,102 @@
+// A cache-sized part of a 3D volume, and its copy with the shared axis innermost.
+#pragma once
+
+#include "runtime.hpp"
+#include "simd.hpp"
+
+namespace ctorch::cpu {
+
+template <class T>
+struct Block {
+    int slow, fast;         // the two axes of the plane
+    Index low, high;        // the band of the shared axis
+    Index first, channels;  // of the batch
+    Index band_pitch;       // from one channel to the next within a cell
+    Box<2> cells;
+
+    Index slices() const { return cells.high[0] - cells.low[0]; }
+    Index size() const { return slices() * cells.stride[0]; }
+
+    void pack(const Scan& scan, Index slice, const T* volume, T* packed) const {
+        for_planes(scan, slice, [&](Index source, Index target, Index pitch) {
+            const Index count = cells.high[1], band = high - low;
+            if (scan.shared_axis != 2)
+                transpose(volume + source, pitch, packed + target, cells.stride[1], band, count);
+            for (Index i = 0; i < count; ++i) {
+                T* cell = packed + target + i * cells.stride[1];
+                if (scan.shared_axis == 2) std::copy_n(volume + source + i * pitch, band, cell);
+                std::fill(cell + band, cell + band_pitch, T(0));
+            }
+        });
+    }
+
+    void unpack(const Scan& scan, Index slice, const T* packed, T* volume) const {
+        for_planes(scan, slice, [&](Index target, Index source, Index pitch) {
+            const Index count = cells.high[1], band = high - low;
+            if (scan.shared_axis != 2)
+                return transpose(packed + source, cells.stride[1], volume + target, pitch, count, band);
+            for (Index i = 0; i < count; ++i)
+                std::copy_n(packed + source + i * cells.stride[1], band, volume + target + i * pitch);
+        });
+    }
+
+private:
+    // Calls body(offset in the volume, offset in the copy, pitch of the plane in the volume).
+    template <class Body>
+    void for_planes(const Scan& scan, Index slice, Body&& body) const {
+        const Box<3> grid = whole_grid<3>(scan);
+        const int shared = scan.shared_axis;
+        for (Index c = 0; c < channels; ++c)
+            body((first + c) * voxel_count(scan) + (cells.low[0] + slice) * grid.stride[slow] +
+                     low * grid.stride[shared],
+                 slice * cells.stride[0] + c * band_pitch, grid.stride[shared == 2 ? fast : shared]);
+    }
+};
+
+// Divides a batch of volumes into blocks, as many as some multiple of `multiple` where it can.
+template <class T>
+class Blocks {
+public:
+    Blocks(const Scan& scan, Index batch, int multiple) : scan_(scan), batch_(batch) {
+        const Index band_bytes = knob("BAND", 1024), block_bytes = knob("BLOCK", 8) << 20, most_channels = 4;
+        slow_ = scan.shared_axis == 0 ? 1 : 0;
+        fast_ = 3 - scan.shared_axis - slow_;
+        const Index length = scan.shape[scan.shared_axis];
+        band_ = round_up(ceil_div(length, ceil_div(length * sizeof(T), band_bytes)), width<T>);
+        bands_ = ceil_div(length, band_);
+        groups_ = ceil_div(batch, most_channels);
+        const Index bytes =
+            scan.shape[slow_] * scan.shape[fast_] * band_ * ceil_div(batch, groups_) * sizeof(T);
+        slabs_ = ceil_div(bytes, block_bytes);
+        while (count() % multiple && count() < 8 * multiple) ++slabs_;
+        slabs_ = std::min(slabs_, scan.shape[slow_]);
+    }
+
+    Index count() const { return groups_ * bands_ * slabs_; }
+
+    Block<T> operator[](Index i) const {
+        const Index slab = i % slabs_, band = i / slabs_ % bands_, group = i / slabs_ / bands_;
+        Block<T> block;
+        block.slow = slow_, block.fast = fast_;
+        block.low = band * band_;
+        block.high = std::min(block.low + band_, scan_.shape[scan_.shared_axis]);
+        block.first = split_at(batch_, groups_, group);
+        block.channels = split_at(batch_, groups_, group + 1) - block.first;
+        block.band_pitch = round_up(block.high - block.low, width<T>);
+        // Pitches that are powers of two would crowd a few cache sets.
+        auto padded = [](Index n) { return n * sizeof(T) % 512 ? n : n + Index(64 / sizeof(T)); };
+        const Index cell = padded(block.channels * block.band_pitch), slices = scan_.shape[slow_];
+        block.cells = {{split_at(slices, slabs_, slab), 0},
+                       {split_at(slices, slabs_, slab + 1), scan_.shape[fast_]},
+                       {padded(cell * scan_.shape[fast_]), cell}};
+        return block;
+    }
+
+private:
+    static Index knob(const char* n, Index d) { const char* v = std::getenv(n); return v ? std::atoll(v) : d; }
+    const Scan& scan_;
+    Index batch_, band_, bands_, groups_, slabs_;
+    int slow_, fast_;
+};
+
+}  // namespace ctorch::cpu

@@ -1,0 +1,195 @@
+// Vectors as wide as the instruction set being compiled for, on the compiler's vector extensions.
+#pragma once
+
+#include <algorithm>
+#include <cstring>
+#include <type_traits>
+#include <utility>
+
+#include "../shared/siddon.hpp"
+
+namespace ctorch::cpu {
+
+template <class T, int N>
+struct VectorOf {
+    typedef T type __attribute__((vector_size(N * sizeof(T))));
+};
+
+template <class T>
+constexpr int width = CTORCH_VECTOR_BYTES / sizeof(T);
+
+template <class T, int N = width<T>>
+using Vec = typename VectorOf<T, N>::type;
+
+template <class V>
+using Element = std::decay_t<decltype(std::declval<V>()[0])>;
+
+template <class V>
+constexpr int lanes = sizeof(V) / sizeof(Element<V>);
+
+// The integer vector with lanes of the same size.
+template <class V>
+using Bits = decltype(std::declval<V>() < std::declval<V>());
+
+constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
+
+// Calls body(std::integral_constant<int, i>) for i in [0, N), unrolled.
+template <class Body, int... I>
+CTORCH_INLINE void unroll(Body&& body, std::integer_sequence<int, I...>) {
+    (body(std::integral_constant<int, I>{}), ...);
+}
+
+template <int N, class Body>
+CTORCH_INLINE void unroll(Body&& body) {
+    unroll(body, std::make_integer_sequence<int, N>{});
+}
+
+#define CTORCH_ALWAYS __attribute__((always_inline))
+
+template <class T, int N = width<T>>
+CTORCH_INLINE Vec<T, N> load(const T* from) {
+    Vec<T, N> v;
+    std::memcpy(&v, from, sizeof v);
+    return v;
+}
+
+template <class V>
+CTORCH_INLINE void store(Element<V>* to, V v) {
+    std::memcpy(to, &v, sizeof v);
+}
+
+// The first `count` lanes; the rest are zero.
+template <class T>
+CTORCH_INLINE Vec<T> load(const T* from, Index count) {
+    if (count >= width<T>) return load(from);
+    Vec<T> v{};
+    for (int i = 0; i < count; ++i) v[i] = from[i];
+    return v;
+}
+
+template <class V>
+CTORCH_INLINE void store(Element<V>* to, V v, Index count) {
+    if (count >= lanes<V>) return store(to, v);
+    for (int i = 0; i < count; ++i) to[i] = v[i];
+}
+
+template <class T>
+CTORCH_INLINE Vec<T> splat(T value) {
+    return value - Vec<T>{};
+}
+
+template <class T>
+CTORCH_INLINE Vec<T> iota() {
+    Vec<T> v{};
+    for (int i = 0; i < width<T>; ++i) v[i] = T(i);
+    return v;
+}
+
+// Both give `b` where either is NaN.
+template <class V>
+CTORCH_INLINE V min(V a, V b) {
+    return a < b ? a : b;
+}
+
+template <class V>
+CTORCH_INLINE V max(V a, V b) {
+    return a > b ? a : b;
+}
+
+template <class V>
+CTORCH_INLINE V root(V v) {
+    V result{};
+    for (int i = 0; i < lanes<V>; ++i) result[i] = std::sqrt(v[i]);
+    return result;
+}
+
+template <class V>
+CTORCH_INLINE double sum(V v) {
+    double total = 0;
+    for (int i = 0; i < lanes<V>; ++i) total += v[i];
+    return total;
+}
+
+template <class Mask>
+CTORCH_INLINE bool all(Mask mask) {
+    Element<Mask> every = -1;
+    for (int i = 0; i < lanes<Mask>; ++i) every &= mask[i];
+    return every != 0;
+}
+
+// Lane i of the result is lane Pick::lane(i) of a and b laid end to end.
+template <class Pick, class V, int... I>
+CTORCH_INLINE auto shuffle(V a, V b, std::integer_sequence<int, I...>) {
+    return __builtin_shufflevector(a, b, Pick::lane(I)...);
+}
+
+template <class Pick, int N, class V>
+CTORCH_INLINE auto shuffle(V a, V b) {
+    return shuffle<Pick>(a, b, std::make_integer_sequence<int, N>{});
+}
+
+// Within each group of lanes, alternates pieces of a and of b from the group's low or high half.
+template <int N, int Group, int Piece, int High>
+struct Zip {
+    static constexpr int lane(int i) {
+        const int piece = i % Group / Piece;
+        return piece % 2 * N + i / Group * Group + High * Group / 2 + piece / 2 * Piece + i % Piece;
+    }
+};
+
+// Zipping rows Distance apart, for every power of two in turn, transposes a square.
+template <int Group, int Piece, class V>
+CTORCH_INLINE void zip_stage(V* rows) {
+    constexpr int N = lanes<V>, count = Group / Piece;
+    V zipped[N];
+    unroll<N / 2>([&](auto pair) CTORCH_ALWAYS {
+        constexpr int minor = pair % Piece, k = pair / Piece % (count / 2);
+        constexpr int base = pair / (Group / 2) * Group + minor;
+        const V a = rows[base + k * Piece], b = rows[base + (k + count / 2) * Piece];
+        zipped[base + 2 * k * Piece] = shuffle<Zip<N, Group, Piece, 0>, N>(a, b);
+        zipped[base + (2 * k + 1) * Piece] = shuffle<Zip<N, Group, Piece, 1>, N>(a, b);
+    });
+    unroll<N>([&](auto i) CTORCH_ALWAYS { rows[i] = zipped[i]; });
+}
+
+// A square of width x width values. First within 128-bit lanes, where shuffles are cheap.
+template <class T>
+CTORCH_INLINE void transpose_square(const T* from, Index from_pitch, T* to, Index to_pitch) {
+    constexpr int N = width<T>, L = 16 / sizeof(T);
+    Vec<T> rows[N];
+    unroll<N>([&](auto i) CTORCH_ALWAYS { rows[i] = load(from + i * from_pitch); });
+    zip_stage<L, 1>(rows);
+    if constexpr (L == 4) zip_stage<L, 1>(rows);
+    if constexpr (N >= 2 * L) zip_stage<2 * L, L>(rows);
+    if constexpr (N >= 4 * L) zip_stage<4 * L, 2 * L>(rows);
+    unroll<N>([&](auto i) CTORCH_ALWAYS { store(to + i * to_pitch, rows[i]); });
+}
+
+// to[c, r] = from[r, c]
+template <class T>
+void transpose(const T* from, Index from_pitch, T* to, Index to_pitch, Index rows, Index cols) {
+    constexpr Index N = width<T>, tile = 64 / sizeof(T);
+    auto square = [&](Index r0, Index c0) CTORCH_ALWAYS {
+        if (r0 + N <= rows && c0 + N <= cols)
+            return transpose_square(from + r0 * from_pitch + c0, from_pitch,
+                                    to + c0 * to_pitch + r0, to_pitch);
+        for (Index r = r0; r < std::min(r0 + N, rows); ++r)
+            for (Index c = c0; c < std::min(c0 + N, cols); ++c)
+                to[c * to_pitch + r] = from[r * from_pitch + c];
+    };
+    // Whole cache lines on both sides, and along the rows of the side with the larger pitch.
+    auto lines = [&](Index r0, Index c0) CTORCH_ALWAYS {
+        for (Index r = r0; r < r0 + tile; r += N)
+            for (Index c = c0; c < c0 + tile; c += N) square(r, c);
+    };
+    if (from_pitch >= to_pitch) {
+        for (Index r = 0; r < rows; r += tile)
+            for (Index c = 0; c < cols; c += tile) lines(r, c);
+    } else {
+        for (Index c = 0; c < cols; c += tile)
+            for (Index r = 0; r < rows; r += tile) lines(r, c);
+    }
+}
+
+}  // namespace ctorch::cpu

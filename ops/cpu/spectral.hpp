@@ -1,0 +1,274 @@
+// Sums over a spectrum, a small tile of rays at a time, so that the terms stay in the cache.
+#pragma once
+
+#include <vector>
+
+#include "exponential.hpp"
+#include "runtime.hpp"
+
+namespace ctorch::cpu::spectral {
+
+constexpr int U = 6;  // vectors in a tile: enough independent sums to hide their latency
+
+template <class T>
+struct Row {
+    Vec<T> part[U];
+};
+
+template <class T>
+constexpr Index tile_rays = U * width<T>;
+
+template <class T>
+CTORCH_INLINE void load_row(Row<T>& row, const T* from, Index count) {
+    if (count == tile_rays<T>)
+        return unroll<U>([&](auto u) CTORCH_ALWAYS { row.part[u] = load(from + u * width<T>); });
+    row = {};
+    std::memcpy(&row, from, count * sizeof(T));
+}
+
+template <class T>
+CTORCH_INLINE void store_row(T* to, const Row<T>& row, Index count) {
+    if (count == tile_rays<T>)
+        return unroll<U>([&](auto u) CTORCH_ALWAYS { store(to + u * width<T>, row.part[u]); });
+    const Row<T> copy = row;
+    std::memcpy(to, &copy, count * sizeof(T));
+}
+
+template <class T, class Body>
+CTORCH_INLINE Row<T> map(Body&& body) {
+    Row<T> row;
+    unroll<U>([&](auto u) CTORCH_ALWAYS { row.part[u] = body(u); });
+    return row;
+}
+
+// A column of a table over the energies, without the zeros at either end.
+template <class T>
+struct Column {
+    Index first = 0;
+    std::vector<T> values;
+
+    template <class Value>
+    Column(Index energies, Value&& value_at) {
+        while (first < energies && value_at(first) == 0) ++first;
+        while (energies > first && value_at(energies - 1) == 0) --energies;
+        for (Index e = first; e < energies; ++e) values.push_back(T(value_at(e)));
+    }
+
+    CTORCH_INLINE Row<T> dot(const Row<T>* terms) const {
+        Row<T> sum{};
+        terms += first;
+        for (const T value : values) {
+            unroll<U>([&](auto u) CTORCH_ALWAYS { sum.part[u] += value * terms->part[u]; });
+            ++terms;
+        }
+        return sum;
+    }
+};
+
+// One thread's rays and their terms.
+template <class T>
+class Tile {
+public:
+    Index item, first, count;
+    std::vector<Row<T>> terms;
+
+    explicit Tile(const Beam<T>& beam) : terms(beam.energies), beam_(beam), paths_(beam.materials) {
+        for (Index i = 0; i < beam.energies * beam.materials; ++i)
+            rates_.push_back(T(-double(beam.attenuation[i]) / ln2));
+    }
+
+    void move_to(Index item_, Index first_) {
+        item = item_, first = first_, count = std::min(tile_rays<T>, beam_.rays - first);
+        for (Index m = 0; m < beam_.materials; ++m)
+            load_row(paths_[m], beam_.paths + offset(beam_.materials, m), count);
+    }
+
+    // Of this tile in channel `channel` of an array of shape (batch, channels, rays).
+    Index offset(Index channels, Index channel) const {
+        return (item * channels + channel) * beam_.rays + first;
+    }
+
+    // To base two.
+    CTORCH_INLINE Row<T> exponents(Index energy) const {
+        Row<T> sum{};
+        const T* rate = rates_.data() + energy * beam_.materials;
+        for (const Row<T>& path : paths_) {
+            unroll<U>([&](auto u) CTORCH_ALWAYS { sum.part[u] += *rate * path.part[u]; });
+            ++rate;
+        }
+        return sum;
+    }
+
+    // Fills `terms`, with the exponents kept within reach.
+    void exponentiate() {
+        const Vec<T> reach = splat(Format<T>::reach);
+        for (Index e = 0; e < beam_.energies; ++e) {
+            const Row<T> x = exponents(e);
+            terms[e] = map<T>([&](auto u) CTORCH_ALWAYS {
+                return power_of_two(min(reach, max(-reach, x.part[u])));
+            });
+        }
+    }
+
+private:
+    const Beam<T>& beam_;
+    std::vector<Row<T>> paths_;
+    std::vector<T> rates_;
+};
+
+template <class T>
+Index tile_count(const Beam<T>& beam) {
+    return beam.batch * ceil_div(beam.rays, tile_rays<T>);
+}
+
+// Calls body(tile, task) for all tiles, in `tasks` equal shares.
+template <class T, class Body>
+void for_tiles(const Beam<T>& beam, Index tasks, int threads, Body&& body) {
+    const Index each = ceil_div(beam.rays, tile_rays<T>), tiles = tile_count(beam);
+    parallel_for(tasks, threads, [&](Index task, int) {
+        Tile<T> tile(beam);
+        for (Index i = split_at(tiles, tasks, task); i < split_at(tiles, tasks, task + 1); ++i) {
+            tile.move_to(i / each, i % each * tile_rays<T>);
+            body(tile, task);
+        }
+    });
+}
+
+inline Index tasks_for(int threads) { return threads == 1 ? 1 : 8 * threads; }
+
+// One detector bin. Its response is scaled to a peak of one, so any photon count is in range.
+template <class T>
+class Bin {
+public:
+    Bin(const Beam<T>& beam, const T* response, Index stride) : beam_(beam) {
+        double peak = 0, least = 1;
+        for (Index e = 0; e < beam.energies; ++e) peak = greater(peak, std::abs(response[e * stride]));
+        log_peak_ = T(std::log(peak));
+        auto share = [&](Index e) { return peak == 0 ? 0 : response[e * stride] / peak; };
+        shares_.emplace_back(beam.energies, share);
+        for (Index m = 0; m < beam.materials; ++m)
+            shares_.emplace_back(beam.energies, [&](Index e) {
+                return share(e) * beam.attenuation[e * beam.materials + m];
+            });
+        for (Index e = 0; e < beam.energies; ++e) {
+            if (share(e) == 0) continue;
+            seen_.push_back({e, T(std::log2(std::abs(share(e)))), T(share(e) < 0 ? -1 : 1)});
+            least = lesser(least, std::abs(share(e)));
+        }
+        // Between these, no exponent that was cut off at the reach can have mattered to a sum.
+        smallest_ = T(std::exp2(-Format<T>::reach + Format<T>::mantissa + 10));
+        largest_ = T(least * std::exp2(Format<T>::reach - 1));
+    }
+
+    // `slope` may be null; its materials lie beam.rays apart.
+    CTORCH_INLINE void evaluate(const Tile<T>& tile, T* log, T* slope) const {
+        const Row<T> sum = shares_[0].dot(tile.terms.data());
+        Bits<Vec<T>> safe = ~Bits<Vec<T>>{};
+        for (const Vec<T>& part : sum.part) safe &= (part > smallest_) & (part < largest_);
+        if (!all(safe)) return evaluate_shifted(tile, log, slope);
+        store_row(log, map<T>([&](auto u) CTORCH_ALWAYS { return logarithm(sum.part[u]) + log_peak_; }),
+                  tile.count);
+        if (!slope) return;
+        const Row<T> inverse = map<T>([&](auto u) CTORCH_ALWAYS { return 1 / sum.part[u]; });
+        for (Index m = 0; m < beam_.materials; ++m) {
+            const Row<T> weighted = shares_[1 + m].dot(tile.terms.data());
+            store_row(slope + m * beam_.rays,
+                      map<T>([&](auto u) CTORCH_ALWAYS { return weighted.part[u] * inverse.part[u]; }),
+                      tile.count);
+        }
+    }
+
+private:
+    struct Energy {
+        Index index;
+        T log_share, sign;
+    };
+
+    const Beam<T>& beam_;
+    std::vector<Column<T>> shares_;  // the response, and then its product with each attenuation
+    std::vector<Energy> seen_;
+    T log_peak_, smallest_, largest_;
+
+    // For thick objects: every term relative to the largest that this bin sees on the ray.
+    __attribute__((noinline)) void evaluate_shifted(const Tile<T>& tile, T* log, T* slope) const {
+        constexpr T infinity = std::numeric_limits<T>::infinity();
+        Row<T> top = map<T>([&](auto) { return splat(-infinity); }), sum{};
+        for (const Energy& energy : seen_) {
+            const Row<T> x = tile.exponents(energy.index);
+            top = map<T>([&](auto u) { return max(top.part[u], x.part[u] + energy.log_share); });
+        }
+        std::vector<Row<T>> weighted(slope ? beam_.materials : 0);
+        for (const Energy& energy : seen_) {
+            const Row<T> x = tile.exponents(energy.index);
+            const T* attenuation = beam_.attenuation + energy.index * beam_.materials;
+            for (int u = 0; u < U; ++u) {
+                const Vec<T> below = (x.part[u] + energy.log_share) - top.part[u];
+                const Vec<T> term = energy.sign * power_of_two(max(splat(-Format<T>::reach), below));
+                sum.part[u] += term;
+                for (std::size_t m = 0; m < weighted.size(); ++m) weighted[m].part[u] += attenuation[m] * term;
+            }
+        }
+        store_row(log, map<T>([&](auto u) {
+            const Vec<T> value = logarithm(sum.part[u]) + top.part[u] * T(ln2) + log_peak_;
+            const Vec<T> otherwise = splat(seen_.empty() ? -infinity : std::numeric_limits<T>::quiet_NaN());
+            return sum.part[u] > 0 ? value : otherwise;
+        }), tile.count);
+        for (std::size_t m = 0; m < weighted.size(); ++m)
+            store_row(slope + m * beam_.rays, map<T>([&](auto u) {
+                return seen_.empty() ? Vec<T>{} : weighted[m].part[u] / sum.part[u];
+            }), tile.count);
+    }
+};
+
+template <class T>
+void log_transmission(const Beam<T>& beam, Index bins, const T* response, T* log, T* slope,
+                      int threads) {
+    const Index size = beam.batch * bins * beam.rays;
+    prefer_large_pages(log, size * sizeof(T));
+    if (slope) prefer_large_pages(slope, size * beam.materials * sizeof(T));
+    std::vector<Bin<T>> detector;
+    for (Index b = 0; b < bins; ++b) detector.emplace_back(beam, response + b, bins);
+    for_tiles(beam, tasks_for(threads), threads, [&](Tile<T>& tile, Index) {
+        tile.exponentiate();
+        for (Index b = 0; b < bins; ++b)
+            detector[b].evaluate(tile, log + tile.offset(bins, b),
+                                 slope ? slope + tile.offset(bins * beam.materials, b * beam.materials)
+                                       : nullptr);
+    });
+}
+
+template <class T>
+void sum_over_energies(const Beam<T>& beam, Index columns, const T* table, T* sums, int threads) {
+    std::vector<Column<T>> factors;
+    for (Index k = 0; k < columns; ++k)
+        factors.emplace_back(beam.energies, [&](Index e) { return table[e * columns + k]; });
+    for_tiles(beam, tasks_for(threads), threads, [&](Tile<T>& tile, Index) {
+        tile.exponentiate();
+        for (Index k = 0; k < columns; ++k)
+            store_row(sums + tile.offset(columns, k), factors[k].dot(tile.terms.data()), tile.count);
+    });
+}
+
+template <class T>
+void sum_over_rays(const Beam<T>& beam, Index columns, const T* factors, double* sums, int threads) {
+    // Each share has its own sums, added in a fixed order: the same bits on every run.
+    const Index tasks = tasks_for(threads), size = beam.energies * columns;
+    std::vector<std::vector<double>> partial(tasks, std::vector<double>(size));
+    for_tiles(beam, tasks, threads, [&](Tile<T>& tile, Index task) {
+        tile.exponentiate();
+        for (Index k = 0; k < columns; ++k) {
+            Row<T> factor;
+            load_row(factor, factors + tile.offset(columns, k), tile.count);
+            for (Index e = 0; e < beam.energies; ++e) {
+                Vec<T> products{};
+                for (int u = 0; u < U; ++u) products += factor.part[u] * tile.terms[e].part[u];
+                partial[task][e * columns + k] += sum(products);
+            }
+        }
+    });
+    std::fill_n(sums, size, 0.0);
+    for (const std::vector<double>& part : partial)
+        for (Index i = 0; i < size; ++i) sums[i] += part[i];
+}
+
+}  // namespace ctorch::cpu::spectral

@@ -1,0 +1,94 @@
+// What a back end implements. bindings.cpp is compiled once with each of them.
+// All arrays are contiguous, and outputs need no initial value unless a comment says so.
+#pragma once
+
+#include <cstdint>
+
+namespace ctorch {
+
+using Index = std::int64_t;
+
+// Where to run: CPU back ends use `threads`, CUDA the other two.
+struct Launch {
+    int threads;
+    int device;
+    std::uintptr_t stream;
+};
+
+// A grid and the rays through it. Positions are in voxels from the grid's low corner. The two
+// ends of ray (view, row, col) are row_ends[view, row] + col_ends[view, col].
+struct Scan {
+    int ndim;
+    Index shape[3];
+    double spacing[3];
+    Index views, rows, cols;
+    const double* row_ends;  // (views, rows, 2, ndim)
+    const double* col_ends;  // (views, cols, 2, ndim)
+    // In 3D, the axis along which rays differ by row alone, and across which by column alone.
+    // In 2D, zero. A negative value asks for the per-ray kernel.
+    int shared_axis;
+};
+
+// volume: (batch, *shape), data: (batch, views, rows, cols)
+template <class T>
+void project(const Scan& scan, Index batch, const T* volume, T* data, Launch launch);
+
+template <class T>
+void backproject(const Scan& scan, Index batch, const T* data, T* volume, Launch launch);
+
+// The gradient of <data, A volume> in the ends of each ray: (views, rows, cols, 2, ndim).
+template <class T>
+void ray_gradient(const Scan& scan, Index batch, const T* volume, const T* data, double* gradient,
+                  Launch launch);
+
+// The terms exp(-sum_m paths[m, ray] attenuation[energy, m]) of a spectral sum.
+template <class T>
+struct Beam {
+    Index batch, materials, rays, energies;
+    const T* paths;        // (batch, materials, rays)
+    const T* attenuation;  // (energies, materials)
+};
+
+// response: (energies, bins), log: (batch, bins, rays),
+// slope: -d log / d paths as (batch, bins, materials, rays), or null
+template <class T>
+void log_transmission(const Beam<T>& beam, Index bins, const T* response, T* log, T* slope,
+                      Launch launch);
+
+// Sums the terms over energies. table: (energies, columns), sums: (batch, columns, rays)
+template <class T>
+void sum_over_energies(const Beam<T>& beam, Index columns, const T* table, T* sums, Launch launch);
+
+// Its adjoint, a sum over rays. factors: (batch, columns, rays), sums: (energies, columns)
+template <class T>
+void sum_over_rays(const Beam<T>& beam, Index columns, const T* factors, double* sums,
+                   Launch launch);
+
+// Smoothed total variation at image + step * direction. A 2D image has shape[0] = 1.
+template <class T>
+struct Variation {
+    Index channels;
+    Index shape[3];
+    double spacing[3];
+    double smoothing;
+    const T* weights;    // (channels,)
+    const T* image;      // (channels, *shape)
+    const T* direction;  // like image, or null
+    double step;
+};
+
+// totals: the value and the slope along the direction. Adds to `gradient` unless that is null.
+template <class T>
+void total_variation(const Variation<T>& variation, double* totals, T* gradient, Launch launch);
+
+}  // namespace ctorch
+
+// Each back end ends with this, once for float and once for double.
+#define CTORCH_INSTANTIATE(T)                                                                    \
+    template void ctorch::project(const Scan&, Index, const T*, T*, Launch);                     \
+    template void ctorch::backproject(const Scan&, Index, const T*, T*, Launch);                 \
+    template void ctorch::ray_gradient(const Scan&, Index, const T*, const T*, double*, Launch); \
+    template void ctorch::log_transmission(const Beam<T>&, Index, const T*, T*, T*, Launch);     \
+    template void ctorch::sum_over_energies(const Beam<T>&, Index, const T*, T*, Launch);        \
+    template void ctorch::sum_over_rays(const Beam<T>&, Index, const T*, double*, Launch);       \
+    template void ctorch::total_variation(const Variation<T>&, double*, T*, Launch);
