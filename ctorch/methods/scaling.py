@@ -1,0 +1,107 @@
+"""Penalties scaled by each material's noise, so that a strength of one means the same anywhere."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctorch._checks import require_choice
+from ctorch.methods.task import Task
+from ctorch.objectives import L1, Objective, SumToOne, Tikhonov, TotalVariation
+from ctorch.optim.vectors import norm
+
+PENALTIES = ("tv", "tikhonov", "l1")
+
+# A penalty's corner is rounded off over this share of a voxel's noise, or of the image's level.
+_SMOOTHING_BY_NOISE = 0.1
+_SMOOTHING_BY_LEVEL = 0.01
+
+
+def with_penalty(task: Task, penalty: Any, start: Tensor) -> Task:
+    """The task with a penalty of that name, or with the user's own and a strength to try first."""
+    if penalty is None:
+        return task
+    if not isinstance(penalty, Objective):
+        require_choice("penalty", penalty, PENALTIES)
+    noise = voxel_noise(task, start)
+    if isinstance(penalty, Objective):
+        if isinstance(task.model, SumToOne):
+            penalty = _OnAllMaterials(penalty, task.model)
+        return replace(task, penalty=penalty, unit_strength=_balance(task, penalty, noise, start))
+
+    grid, pitch = task.grid, min(task.grid.spacing)
+    images = task.flat.reshape(-1, *grid.shape)
+    level = torch.stack([image.max().abs() for image in images]).to(noise)
+    corner = _SMOOTHING_BY_NOISE * noise
+    corner = torch.where(level > 0, corner.minimum(_SMOOTHING_BY_LEVEL * level), corner)
+    if penalty == "tv":
+        scaled: Objective = TotalVariation(grid, smoothing=corner / pitch, weights=pitch / noise)
+    elif penalty == "l1":
+        scaled = L1(grid, smoothing=corner, weights=1 / noise)
+    else:
+        scaled = Tikhonov(grid, order=1, weights=(pitch / noise) ** 2)
+    return replace(task, penalty=scaled)
+
+
+def voxel_noise(task: Task, x: Tensor) -> Tensor:
+    """For each material, the deviation of a typical voxel's estimate were all others known.
+
+    That is `1 / sqrt(Hⱼⱼ)` for the data term's Hessian `H` at x. The mean of the diagonal over the
+    object is `zᵀHz` for random signs `z`, which costs one projection.
+    """
+    term, grid = task.term, task.grid
+    curvature = term.curvature(term.linear_parts(x)[0])
+    probe = random_signs(grid.shape, x)
+    if task.support is not None:
+        probe *= task.support.sqrt()
+    if not isinstance(task.model, SumToOne) and x.stride(-1):
+        matter = x.reshape(-1, *grid.shape).clamp_min(0).sum(0)
+        probe *= (matter / matter.max()).sqrt_() if matter.any() else 1.0
+    squares = term.operator(probe).square_()
+    sums = [(row[m] * squares).sum(dtype=torch.float64) for m, row in enumerate(curvature)]
+    diagonal = term.total(torch.stack(sums)).cpu() / norm(probe) ** 2
+    if blind := torch.nonzero(~(diagonal > 0) | diagonal.isinf()).flatten().tolist():
+        cause = (
+            "the two attenuate alike" if isinstance(task.model, SumToOne) else "it has no effect"
+        )
+        raise ValueError(
+            f"the data say nothing about material {blind[0]}: either {cause}, or no unmasked ray "
+            "with any signal crosses the object"
+        )
+    return diagonal.rsqrt()
+
+
+def random_signs(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
+    """±1 in the dtype and on the device of `like`: the same on every run, device and process."""
+    generator = torch.Generator().manual_seed(seed)
+    bits = torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu")
+    return bits.to(like).mul_(2).sub_(1)
+
+
+def _balance(task: Task, penalty: Objective, noise: Tensor, x: Tensor) -> float:
+    """The strength at which the penalty pushes back on noise as hard as the data term does."""
+    signs = random_signs(tuple(x.shape), x)
+    deviation = (
+        noise.to(x).reshape(-1, *[1] * task.grid.ndim) if x.ndim > task.grid.ndim else noise.item()
+    )
+    ahead, behind = (x + side * deviation * signs for side in (1, -1))
+    push = penalty.gradient_at(ahead, penalty.linear_parts(ahead), None)[1]
+    push = (push - penalty.gradient_at(behind, penalty.linear_parts(behind), None)[1]) * deviation
+    return 4 * norm(signs) / (norm(push) or 4 * norm(signs))
+
+
+class _OnAllMaterials(Objective):
+    """A penalty written for all the materials, as a function of those that remain unknown."""
+
+    def __init__(self, penalty: Objective, model: SumToOne) -> None:
+        super().__init__()
+        self.penalty = penalty
+        self.model = model
+
+    @property
+    def name(self) -> str:
+        return self.penalty.name
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.penalty(self.model.expand(x))

@@ -1,0 +1,28 @@
+"""Data terms, penalties and constraints. Objectives add and scale like the formula."""
+
+from ctorch.objectives.base import Objective
+from ctorch.objectives.constraints import Box, Nonnegative, Simplex
+from ctorch.objectives.data import DataTerm
+from ctorch.objectives.likelihoods import LeastAbsolute, LeastSquares, Poisson
+from ctorch.objectives.mass import Mass
+from ctorch.objectives.neighbourhood import LogCosh, Quadratic
+from ctorch.objectives.penalties import L1, Tikhonov, TotalVariation
+from ctorch.objectives.substitution import SumToOne
+
+__all__ = [
+    "L1",
+    "Box",
+    "DataTerm",
+    "LeastAbsolute",
+    "LeastSquares",
+    "LogCosh",
+    "Mass",
+    "Nonnegative",
+    "Objective",
+    "Poisson",
+    "Quadratic",
+    "Simplex",
+    "SumToOne",
+    "Tikhonov",
+    "TotalVariation",
+]

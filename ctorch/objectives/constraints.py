@@ -1,0 +1,106 @@
+"""The sets that a volume can be held to, each with an optional known support."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctorch._checks import as_float_tensor, require_all, require_shape
+from ctorch.geometry import Grid
+from ctorch.optim.parts import Bounds
+from ctorch.optim.protocols import Constraint
+from ctorch.optim.vectors import Scalar
+
+
+class Box(Bounds):
+    """`low ≤ x ≤ high` inside `support`, and `x = 0` outside it.
+
+    Each bound is None, a number, or a tensor that broadcasts to x. So does `support`, which is
+    true, or above zero, inside the object.
+    """
+
+    def __init__(self, low: Any = None, high: Any = None, *, support: Any = None) -> None:
+        super().__init__(low, high)
+        if support is not None:
+            inside = as_support(support) > 0
+            self.low, self.high = (
+                torch.where(inside, bound.to(inside.device), 0.0) if bound.any() else bound
+                for bound in (self.low, self.high)
+            )
+
+
+class Nonnegative(Box):
+    """`x ≥ 0` inside `support`, and `x = 0` outside it."""
+
+    def __init__(self, *, support: Any = None) -> None:
+        super().__init__(0.0, support=support)
+
+
+class Simplex(Constraint):
+    """In every voxel of `(..., materials, *grid.shape)` the weights are ≥ 0 and sum to one.
+
+    With a `support` of the grid's shape they sum to its value instead: one inside the object, zero
+    outside, and the filled fraction in a voxel that the outline cuts.
+    """
+
+    def __init__(self, grid: Grid, *, support: Any = None) -> None:
+        self.grid = grid
+        self.total = torch.ones(()) if support is None else as_support(support, grid)
+        self.axis = -1 - grid.ndim
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.prox(x, 1.0)
+
+    def prox(self, x: Tensor, step: Scalar) -> Tensor:
+        """The projection in the metric `1 / step`, by Michelot's method."""
+        total = self.total.to(x)
+        step = torch.as_tensor(step, dtype=x.dtype, device=x.device)
+        kept = torch.ones_like(x)
+        for _ in range(self._materials(x)):
+            shares = kept * step
+            shares = shares / self._sum(shares).clamp_min(torch.finfo(x.dtype).tiny)
+            moved = x * kept - shares * (self._sum(x * kept) - total)
+            kept = kept * (moved > 0)
+        # Far from the simplex the subtraction loses digits, which the rescaling gives back.
+        moved = moved * kept
+        reached = self._sum(moved)
+        largest = x == x.amax(self.axis, keepdim=True)
+        moved = torch.where(reached > 0, moved, largest.to(x.dtype))
+        return moved * (total / self._sum(moved))
+
+    def free(self, x: Tensor, gradient: Tensor) -> Tensor:
+        inside = x > 0
+        free = (self.total.to(x) > 0).expand_as(x)
+        for _ in range(max(self._materials(x) - 1, 1)):
+            free = free & (inside | (gradient < self._mean(gradient, free)))
+        return free
+
+    def restrict_(self, v: Tensor, free: Tensor) -> Tensor:
+        return (v - self._mean(v, free)) * free
+
+    def _sum(self, v: Tensor) -> Tensor:
+        return v.sum(self.axis, keepdim=True)
+
+    def _mean(self, v: Tensor, free: Tensor) -> Tensor:
+        return self._sum(v * free) / self._sum(free.to(v.dtype)).clamp_min(1)
+
+    def _materials(self, x: Tensor) -> int:
+        if x.ndim <= self.grid.ndim:
+            raise ValueError(
+                f"a simplex needs x of shape (..., materials, *{self.grid.shape}), "
+                f"got {tuple(x.shape)}"
+            )
+        require_shape("x", x, self.grid.shape, "the grid")
+        return x.shape[self.axis]
+
+
+def as_support(value: Any, grid: Grid | None = None) -> Tensor:
+    """Each voxel's filled fraction, from booleans or from numbers between zero and one."""
+    support = as_float_tensor("support", value)
+    if grid is not None and support.shape != grid.shape:
+        raise ValueError(
+            f"support must have the grid's shape {grid.shape}, got {tuple(support.shape)}"
+        )
+    # A sum of resampled fractions may pass one by rounding.
+    require_all("support", support, (support >= 0) & (support <= 1 + 1e-4), "between 0 and 1")
+    return support.clamp_max(1)

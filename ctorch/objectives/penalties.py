@@ -1,0 +1,170 @@
+"""Penalties on a volume, with one weight for each material."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ctorch import operators
+from ctorch._checks import as_float_tensor, require_finite, require_positive, require_shape
+from ctorch.geometry import Grid
+from ctorch.objectives.base import Objective, Parts
+
+
+class Penalty(Objective):
+    """A term that treats each image of `(..., *grid.shape)` alone.
+
+    `weights` has one entry for each material, the axis before the grid's. Zero leaves one out.
+    """
+
+    weights: Tensor | None
+
+    def __init__(self, grid: Grid, *, weights: Any = None) -> None:
+        super().__init__()
+        if not isinstance(grid, Grid):
+            raise TypeError(f"grid must be a Grid, got {type(grid).__name__}")
+        self.grid = grid
+        if weights is not None:
+            if not isinstance(weights, nn.Parameter):
+                weights = as_float_tensor("weights", weights, dtype=torch.float64)
+            if weights.ndim != 1:
+                raise ValueError(
+                    f"weights must hold one number a material, got shape {tuple(weights.shape)}"
+                )
+            require_positive("weights", weights, or_zero=True)
+        if isinstance(weights, nn.Parameter):
+            self.weights = weights
+        else:
+            self.register_buffer("weights", weights)
+
+    def images(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """x as `(images, *grid.shape)`, and each image's weight."""
+        require_shape("x", x, self.grid.shape, "the grid")
+        images = x.reshape(-1, *self.grid.shape)
+        if self.weights is None:
+            return images, None
+        materials = self._require_per_material("weights", len(self.weights), x)
+        return images, self.weights.to(x.device).repeat(len(images) // materials)
+
+    def _require_per_material(self, name: str, count: int, x: Tensor) -> int:
+        materials = x.shape[-1 - self.grid.ndim] if x.ndim > self.grid.ndim else 1
+        if count != materials:
+            raise ValueError(
+                f"{name} must hold one number for each of the {materials} material(s) in x of "
+                f"shape {tuple(x.shape)}, got {count}"
+            )
+        return materials
+
+
+class _Smoothed(Penalty):
+    """A penalty whose corner is rounded off, by one `smoothing` for all or one a material."""
+
+    def __init__(self, grid: Grid, *, smoothing: Any = 1e-3, weights: Any = None) -> None:
+        super().__init__(grid, weights=weights)
+        values = as_float_tensor("smoothing", smoothing, dtype=torch.float64)
+        require_positive("smoothing", values)
+        self.smoothing: list[float] = values.reshape(-1).tolist()
+
+    def _alike(self, x: Tensor) -> Iterator[tuple[slice, Tensor, float, Tensor | None]]:
+        """Runs of images that share a smoothing: their place, themselves, it, and their weights."""
+        images, weights = self.images(x)
+        if len(self.smoothing) == 1:
+            yield slice(None), images, self.smoothing[0], weights
+            return
+        materials = self._require_per_material("smoothing", len(self.smoothing), x)
+        for index in range(len(images)):
+            one = slice(index, index + 1)
+            weight = None if weights is None else weights[one]
+            yield one, images[one], self.smoothing[index % materials], weight
+
+
+class TotalVariation(_Smoothed):
+    """`Σₘ weightsₘ Σⱼ (sqrt(|∇xₘⱼ|² + smoothing²) - smoothing)`, which keeps edges sharp.
+
+    `∇` takes forward differences over the grid's spacing, so `smoothing` is in units of x per mm.
+    Gradients well below it are penalised quadratically. It may differ by material.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        values = [
+            operators.total_variation(images, self.grid.spacing, smoothing, weights)
+            for _, images, smoothing, weights in self._alike(x)
+        ]
+        return sum(values[1:], values[0])
+
+    def value_at(self, x: Tensor, parts: Parts) -> float:
+        return sum(
+            operators.total_variation_step(images, self.grid.spacing, smoothing, weights)[0]
+            for _, images, smoothing, weights in self._alike(x)
+        )
+
+    def accumulate(
+        self, x: Tensor, parts: Parts, factor: float, gradient: Tensor | None
+    ) -> tuple[float, Tensor]:
+        gradient = x.new_zeros(x.shape) if gradient is None else gradient
+        if factor == 0:
+            return self.value_at(x, parts), gradient
+        value, target = 0.0, gradient.view(-1, *self.grid.shape)
+        for place, images, smoothing, weights in self._alike(x):
+            weights = x.new_ones(len(images), dtype=torch.float64) if weights is None else weights
+            value += operators.total_variation_step(
+                images, self.grid.spacing, smoothing, weights * factor, gradient=target[place]
+            )[0]
+        return value / factor, gradient
+
+    def along(
+        self, x: Tensor, parts: Parts, direction: Tensor, direction_parts: Parts, step: float
+    ) -> tuple[float, float]:
+        moves = direction.reshape(-1, *self.grid.shape)
+        pairs = [
+            operators.total_variation_step(
+                images, self.grid.spacing, smoothing, weights, direction=moves[place], step=step
+            )
+            for place, images, smoothing, weights in self._alike(x)
+        ]
+        return sum(value for value, _ in pairs), sum(slope for _, slope in pairs)
+
+
+class Tikhonov(Penalty):
+    """`½ Σₘ weightsₘ ‖L(xₘ - centerₘ)‖²`.
+
+    `L` is the identity for `order=0`, and forward differences over the grid's spacing for
+    `order=1`. `center` broadcasts to x.
+    """
+
+    center: Tensor
+
+    def __init__(
+        self, grid: Grid, *, order: int = 0, center: Any = 0.0, weights: Any = None
+    ) -> None:
+        super().__init__(grid, weights=weights)
+        if order not in (0, 1):
+            raise ValueError(f"order must be 0 or 1, got {order!r}")
+        self.transform = operators.FiniteDifferences(grid.spacing) if order else nn.Identity()
+        dtype = None if hasattr(center, "dtype") else torch.float64
+        self.register_buffer("center", as_float_tensor("center", center, dtype=dtype))
+        require_finite("center", self.center)
+
+    def forward(self, x: Tensor) -> Tensor:
+        images, weights = self.images(x - self.center.to(x).expand_as(x))
+        return _weighted_sum(self.transform(images).square(), weights) / 2
+
+
+class L1(_Smoothed):
+    """`Σₘ weightsₘ Σⱼ (sqrt(xₘⱼ² + smoothing²) - smoothing)`, which favours sparse images.
+
+    For the exact 1-norm, give FISTA `prox=optim.SoftThreshold(weight)` instead.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        values = []
+        for _, images, smoothing, weights in self._alike(x):
+            square = (images / smoothing).square()
+            values.append(_weighted_sum(square / ((square + 1).sqrt() + 1), weights) * smoothing)
+        return sum(values[1:], values[0])
+
+
+def _weighted_sum(values: Tensor, weights: Tensor | None) -> Tensor:
+    sums = values.flatten(1).sum(1, dtype=None if values.is_mps else torch.float64)
+    return sums.sum() if weights is None else sums @ weights.to(sums)
