@@ -1,0 +1,132 @@
+"""Newton's method within bounds: a Cauchy point, conjugate gradients and a trust region."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ctorch._checks import require_positive
+from ctorch.optim.linear import Operator, cg
+from ctorch.optim.parts import Bounds
+from ctorch.optim.problem import Point, Problem
+from ctorch.optim.protocols import Preconditioner
+from ctorch.optim.state import Method, Stalled, State
+from ctorch.optim.vectors import dot, norm
+
+#: Gives v ↦ Hv at a point, for a model H of the Hessian.
+HessianModel = Callable[[Problem, Point], Operator]
+
+_SUFFICIENT_DECREASE = 0.1
+_CAUCHY_REACH = 0.8
+_MAX_HALVINGS = 50
+_NEWTON_TRIALS = 6
+
+
+def exact_hessian(problem: Problem, point: Point) -> Operator:
+    """The objective's own Hessian, through autograd."""
+    return problem.hessian(point.x)
+
+
+@dataclass
+class NewtonMemory:
+    #: Of the trust region, in the maximum norm.
+    radius: float = math.inf
+    #: One count for each step taken.
+    cg_iterations: list[int] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectedNewton(Method[NewtonMemory]):
+    """The bound-constrained method of Hu 2019, chapter 4.
+
+    A projected search along -g finds the Cauchy point. The elements that it leaves on a bound stay
+    there, conjugate gradients minimise `gᵀd + ½ dᵀHd` over the rest, and the result is projected on
+    the bounds and on the trust region `‖d‖∞ ≤ Δ`. No step is worse than the Cauchy point. The search
+    starts at `1 / ‖H·1‖∞`, which is the same as scaling the objective by the Hessian's norm.
+
+    Args:
+        hessian: `methods.gauss_newton_hessian` makes this the Gauss-Newton method.
+        preconditioner: a function of x, for one that is made anew in every step.
+        cg_tol, max_cg: the relative residual and the count at which the inner solve ends.
+    """
+
+    hessian: HessianModel = exact_hessian
+    preconditioner: Callable[[Tensor], Preconditioner] | None = None
+    cg_tol: float = 0.05
+    max_cg: int = 50
+
+    def __post_init__(self) -> None:
+        require_positive("cg_tol", self.cg_tol)
+        require_positive("max_cg", self.max_cg)
+
+    def new_memory(self) -> NewtonMemory:
+        return NewtonMemory()
+
+    def step(self, problem: Problem, state: State[NewtonMemory]) -> None:
+        bounds, point, radius = problem.constraint or Bounds(), state.point, state.memory.radius
+        if not isinstance(bounds, Bounds):
+            raise ValueError(
+                f"projected Newton keeps to bounds only, got {type(bounds).__name__}; "
+                "use 'interior-point' or 'lbfgs'"
+            )
+        x, gradient = point.x, point.gradient
+        assert gradient is not None
+        hessian = self.hessian(problem, point)
+        metric = problem.preconditioner if self.preconditioner is None else self.preconditioner(x)
+        best = cauchy = _cauchy_point(problem, point, bounds, hessian, radius)
+
+        low, high = bounds.limits(x)
+        free = (cauchy.x > low) & (cauchy.x < high)
+        solution = cg(
+            lambda v: hessian(v) * free,
+            -(gradient + hessian(cauchy.x - x)) * free,
+            preconditioner=metric and (lambda v: metric.multiply_on_face(v, bounds, free)),
+            max_iter=self.max_cg,
+            tol=self.cg_tol,
+        )
+        box = bounds
+        if math.isfinite(radius):
+            box = Bounds(torch.maximum(low, x - radius), torch.minimum(high, x + radius))
+        for halvings in range(_NEWTON_TRIALS):
+            target = cauchy.x + solution.x / 2**halvings
+            target = box.project_(target) if metric is None else metric.project_(box, target)
+            trial = problem.evaluate(target, gradient=False)
+            if trial.value <= cauchy.value:
+                best = trial
+                break
+
+        move = best.x - x
+        predicted = -dot(gradient, move) - dot(move, hessian(move)) / 2
+        actual, length = point.value - best.value, move.abs().max().item()
+        if not actual > 0:
+            raise Stalled("the objective cannot be lowered at this precision", converged=True)
+        state.point = problem.evaluate(best.x, best.parts)
+        if actual < 0.25 * predicted:
+            state.memory.radius = length / 2
+        elif actual > 0.75 * predicted:
+            state.memory.radius = max(radius, 2 * length)
+        state.memory.cg_iterations.append(solution.iterations)
+        state.step, state.distance = length, norm(move)
+
+
+def _cauchy_point(
+    problem: Problem, point: Point, bounds: Bounds, hessian: Operator, radius: float
+) -> Point:
+    """The first of `P(x - αg)`, halving α, that is trusted and lowers f enough; else x itself."""
+    x, gradient = point.x, point.gradient
+    assert gradient is not None
+    # Schur's bound on the norm of a matrix with no negative entry.
+    size = hessian(torch.ones_like(x)).abs().max().item()
+    length = 1 / size if 0 < size < math.inf else (norm(x) or 1.0) / norm(gradient)
+    for _ in range(_MAX_HALVINGS):
+        target = bounds.project_(x - length * gradient)
+        move, length = target - x, length / 2
+        if not move.any():
+            break
+        if move.abs().max() <= _CAUCHY_REACH * radius:
+            trial = problem.evaluate(target, gradient=False)
+            if trial.value <= point.value + _SUFFICIENT_DECREASE * dot(gradient, move):
+                return trial
+    return point
