@@ -4,24 +4,32 @@ One loop runs every `Method`. Most methods are a `Descent`: a direction plus a s
 `minimize` and the `torch.optim.Optimizer` classes are fronts on that loop.
 """
 
+from ctorch.optim.barzilai_borwein import BarzilaiBorwein
 from ctorch.optim.descent import Descent
 from ctorch.optim.directions import ConjugateGradient, QuasiNewton, Steepest
 from ctorch.optim.front import METHODS, minimize
+from ctorch.optim.interior import InteriorPoint
+from ctorch.optim.lbfgsb import BoundedQuasiNewton
 from ctorch.optim.linear import cg, cgls, power_method
 from ctorch.optim.loop import Callback, RelativeChange, RelativeDecrease, Result
-from ctorch.optim.optimizers import FISTA, LBFGS, NLCG, MethodOptimizer
+from ctorch.optim.optimizers import FISTA, LBFGS, LBFGSB, NLCG, MethodOptimizer
 from ctorch.optim.parts import Bounds, Diagonal, SoftThreshold
+from ctorch.optim.projected_newton import ProjectedNewton
 from ctorch.optim.protocols import Constraint, Preconditioner, Proximal, Structured
 from ctorch.optim.proximal import ProximalGradient
 from ctorch.optim.searches import Armijo, FixedStep, StrongWolfe
+from ctorch.optim.shifted import ShiftedNewton, ShiftedQuasiNewton
 from ctorch.optim.state import Method, Record, State
 
 __all__ = [
     "FISTA",
     "LBFGS",
+    "LBFGSB",
     "METHODS",
     "NLCG",
     "Armijo",
+    "BarzilaiBorwein",
+    "BoundedQuasiNewton",
     "Bounds",
     "Callback",
     "ConjugateGradient",
@@ -29,9 +37,11 @@ __all__ = [
     "Descent",
     "Diagonal",
     "FixedStep",
+    "InteriorPoint",
     "Method",
     "MethodOptimizer",
     "Preconditioner",
+    "ProjectedNewton",
     "Proximal",
     "ProximalGradient",
     "QuasiNewton",
@@ -39,6 +49,8 @@ __all__ = [
     "RelativeChange",
     "RelativeDecrease",
     "Result",
+    "ShiftedNewton",
+    "ShiftedQuasiNewton",
     "SoftThreshold",
     "State",
     "Steepest",

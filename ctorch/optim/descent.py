@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
@@ -14,7 +15,7 @@ from ctorch.optim.state import Memory, Method, Stalled, State
 from ctorch.optim.vectors import Scalar, add, add_, dot, norm, number
 
 # Linear parts that move along with x gather rounding errors, so they are projected afresh.
-_REFRESH_EVERY = 100
+REFRESH_EVERY = 100
 _MAX_SHORTENINGS = 12
 
 
@@ -32,13 +33,13 @@ class Move(NamedTuple):
         """The change in x, within the new face."""
         out = None if torch.is_grad_enabled() else out
         step = self.step.to(self.direction.dtype) if torch.is_tensor(self.step) else self.step
-        return self.after.restrict_(torch.mul(self.direction, step, out=out))
+        return self.after.restrict_move_(torch.mul(self.direction, step, out=out))
 
     def gradient_change(self, out: Tensor | None = None) -> Tensor:
         """The change in the gradient, within the new face."""
         new, old = self.after.point.gradient, self.before.point.gradient
         assert new is not None and old is not None
-        return self.after.restrict_(add(new, -1.0, old, out=out))
+        return self.after.restrict_gradient_(add(new, -1.0, old, out=out))
 
 
 class Direction(ABC, Generic[Memory]):
@@ -46,7 +47,7 @@ class Direction(ABC, Generic[Memory]):
 
     @abstractmethod
     def new_memory(self) -> Memory:
-        """A dataclass of what the rule remembers. With it, the rule must propose a descent."""
+        """A dataclass of what the rule remembers."""
 
     @abstractmethod
     def propose(self, problem: Problem, face: Face, memory: Memory) -> Tensor:
@@ -68,7 +69,9 @@ class DescentMemory(Generic[Memory]):
     promised: float = 0.0
 
 
-class _Course(NamedTuple):
+class Course(NamedTuple):
+    """A line with its slope, the steps to try on it, and the move's `reach`."""
+
     line: Line
     slope: float
     first: float
@@ -95,18 +98,15 @@ class Descent(Method[DescentMemory]):
         if problem.unrolled and isinstance(self.search, FixedStep):
             return self._step_blindly(problem, state, self.search.at(state.iteration))
         point = state.point
-        if problem.structured and state.iteration % _REFRESH_EVERY == _REFRESH_EVERY - 1:
+        if problem.structured and state.iteration % REFRESH_EVERY == REFRESH_EVERY - 1:
             point = problem.evaluate(point.x)
-        face, blank = problem.face(point), self.new_memory()
-        for memory in [state.memory, blank] if state.memory.promised else [state.memory]:
-            course = self._set_course(problem, state, face, memory)
-            if course is None:
-                continue
-            step = self.search.search(*course[:4], state)
-            if step is not None:
+        face = problem.face(point)
+        for memory, proposed, scaled in self._proposals(problem, face, state.memory):
+            course = self._set_course(problem, state, face, proposed, scaled, memory.promised)
+            if course and (step := self.search.search(*course[:4], state)) is not None:
                 break
         else:
-            raise _diagnose(course)
+            raise diagnose(course)
         direction = course.line.direction
         distance = step * norm(direction)
         state.point = course.line.accept(step)
@@ -116,36 +116,58 @@ class Descent(Method[DescentMemory]):
         self.direction.update(memory.direction, move)
         problem.recycle(point.gradient)
 
+    def _proposals(
+        self, problem: Problem, face: Face, memory: DescentMemory
+    ) -> Iterator[tuple[DescentMemory, Tensor, bool]]:
+        """The rule's direction, then plainer ones with a blank memory; and whether it is scaled."""
+        learnt = memory.direction
+        yield (
+            memory,
+            self.direction.propose(problem, face, learnt),
+            self.direction.is_scaled(learnt),
+        )
+        if isinstance(self.search, FixedStep):
+            return
+        if problem.preconditioner is not None:
+            yield self.new_memory(), -face.precondition(face.gradient), False
+        if problem.preconditioner is None or problem.constraint is not None:
+            # Any other direction can be blocked by a bound that x has all but reached.
+            yield self.new_memory(), -face.gradient, False
+
     def _set_course(
-        self, problem: Problem, state: State, face: Face, memory: DescentMemory
-    ) -> _Course | None:
+        self,
+        problem: Problem,
+        state: State,
+        face: Face,
+        direction: Tensor,
+        scaled: bool,
+        promised: float,
+    ) -> Course | None:
         """The line to search and the steps to try on it; None if it does not descend."""
         point, constraint = face.point, problem.constraint
-        direction = self.direction.propose(problem, face, memory.direction)
         slope = dot(face.gradient, direction)
         if not -math.inf < slope < 0:
             return None
         if isinstance(self.search, FixedStep):
             first = self.search.number_at(state.iteration)
-        elif self.direction.is_scaled(memory.direction):
+        elif scaled:
             first = 1.0
-        elif memory.promised:
+        elif promised:
             # A chord ends at its first step, so it has to reach past the minimum.
             overshoot = max(self.search.overshoot, 1.0 if constraint is None else 2.0)
-            first = overshoot * memory.promised / slope
+            first = overshoot * promised / slope
         else:
             first = guess_step(point, direction, slope)
         if constraint is None:
-            return _Course(problem.line(point, direction), slope, first, math.inf, 1.0)
+            return Course(problem.line(point, direction), slope, first, math.inf, 1.0)
         assert point.gradient is not None
         chord = None
-        for _ in range(_MAX_SHORTENINGS):
-            chord = constraint.project_(add(point.x, first, direction, out=chord))
-            chord = add_(chord, -1.0, point.x)
-            slope = dot(point.gradient, chord)
-            if slope < 0:
-                return _Course(problem.line(point, chord), slope, 1.0, 1.0, first)
-            first /= 4
+        for project_ in (problem.project_, constraint.project_):
+            for reach in (first / 4**n for n in range(_MAX_SHORTENINGS)):
+                chord = add_(project_(add(point.x, reach, direction, out=chord)), -1.0, point.x)
+                slope = dot(point.gradient, chord)
+                if slope < 0:
+                    return Course(problem.line(point, chord), slope, 1.0, 1.0, reach)
         return None
 
     def _step_blindly(self, problem: Problem, state: State[DescentMemory], step: Scalar) -> None:
@@ -154,7 +176,7 @@ class Descent(Method[DescentMemory]):
         direction = self.direction.propose(problem, face, state.memory.direction)
         target, reach = add(x, step, direction), 1.0
         if problem.constraint is not None:
-            target = problem.constraint.project(target)
+            target = problem.project_(target)
             direction, step, reach = target - x, 1.0, step
         state.point, state.step = problem.evaluate(target), number(step * reach)
         move = Move(face, problem.face(state.point), direction, step, reach)
@@ -173,7 +195,7 @@ def guess_step(point: Point, direction: Tensor, slope: float) -> float:
     return (shorter if shorter > 1e-6 * longer else longer) or 1 / length
 
 
-def _diagnose(course: _Course | None) -> Stalled:
+def diagnose(course: Course | None) -> Stalled:
     """Tell a minimum hidden by rounding from a gradient that does not fit the values."""
     at_minimum = Stalled("the objective cannot be lowered at this precision", converged=True)
     if course is None:

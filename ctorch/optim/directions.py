@@ -68,7 +68,7 @@ class ConjugateGradient(Direction[ConjugateMemory]):
         if self.rule == "hybrid":
             numerator = min(numerator, size)
         beta = numerator / old_size if old_size > 0 else 0.0
-        direction = scale_(after.restrict_(move.direction), beta / move.reach)
+        direction = scale_(after.restrict_move_(move.direction), beta / move.reach)
         memory.direction = add_(direction, -1.0, scaled)
 
 
@@ -107,6 +107,8 @@ class SecantMemory:
 
     def inverse_hessian_(self, v: Tensor, face: Face, scale: Scalar) -> Tensor:
         """Hv by the two-loop recursion from H₀ = scale · M. May overwrite v."""
+        if face.preconditioner is not None:
+            v = face.restrict_gradient_(v)
         pairs = list(zip(self.moves, self.changes, self.curvatures, strict=True))
         weights = []
         for move, change, curvature in reversed(pairs):
@@ -115,7 +117,7 @@ class SecantMemory:
         v = scale_(face.precondition(face.restrict_(v)), scale)
         for move, change, curvature in pairs:
             v = add_(v, weights.pop() - inner(change, v) / curvature, move)
-        return face.restrict_(v)
+        return face.restrict_move_(v)
 
 
 @dataclass(frozen=True, kw_only=True)

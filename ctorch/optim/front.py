@@ -8,11 +8,15 @@ import torch
 from torch import Tensor
 
 from ctorch._checks import as_float_tensor, require_choice, require_finite, require_positive
+from ctorch.optim.barzilai_borwein import BarzilaiBorwein
 from ctorch.optim.descent import Descent
 from ctorch.optim.directions import ConjugateGradient, QuasiNewton, Steepest
+from ctorch.optim.interior import InteriorPoint
+from ctorch.optim.lbfgsb import BoundedQuasiNewton
 from ctorch.optim.loop import Result, StoppingRule, run
 from ctorch.optim.parts import Bounds, Diagonal, ProximalMap
 from ctorch.optim.problem import Problem
+from ctorch.optim.projected_newton import ProjectedNewton
 from ctorch.optim.protocols import Constraint, Preconditioner, Proximal
 from ctorch.optim.proximal import ProximalGradient
 from ctorch.optim.searches import Armijo, StrongWolfe
@@ -20,9 +24,16 @@ from ctorch.optim.state import Method, State
 
 METHODS: dict[str, Callable[[], Method]] = {
     "lbfgs": lambda: Descent(QuasiNewton(), StrongWolfe()),
+    "lbfgsb": BoundedQuasiNewton,
     "nlcg": lambda: Descent(ConjugateGradient(), StrongWolfe(curvature=0.1)),
     "fista": ProximalGradient,
     "gd": lambda: Descent(Steepest(), Armijo()),
+    "bb": lambda: Descent(BarzilaiBorwein(), Armijo(window=10)),
+    "sgp": lambda: Descent(
+        BarzilaiBorwein(scaling=10.0, threshold=0.15, window=1), Armijo(shrink=0.4, window=25)
+    ),
+    "projected-newton": ProjectedNewton,
+    "interior-point": InteriorPoint,
 }
 
 
@@ -67,6 +78,8 @@ def minimize(
     x0 = as_float_tensor("x0", x0).detach()
     if x0.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"x0 must be float32 or float64, got {x0.dtype}")
+    if not x0.numel():
+        raise ValueError(f"x0 must hold at least one number, got shape {tuple(x0.shape)}")
     require_count("max_iter", max_iter, least=0)
     if max_eval is not None:
         require_count("max_eval", max_eval, least=1)

@@ -131,7 +131,12 @@ def run(
             outcome = "stopped", "a callback stopped the run"
         except KeyboardInterrupt:
             outcome = "interrupted", f"interrupted after {state.iteration} iterations"
-    result = Result(state.x, state.value, *outcome, state.history, state if whole else None)
+    with torch.no_grad():
+        if problem.structured and not whole:
+            # x and its parts may have moved in place before the value was set.
+            state.point = problem.evaluate(state.x, state.point.parts, gradient=False)
+        value = method.final_value(problem, state)
+    result = Result(state.x, value, *outcome, state.history, state if whole else None)
     for watcher in watchers:
         watcher.finish(result)
     return result

@@ -12,6 +12,7 @@ from ctorch._checks import require_choice
 from ctorch.optim.descent import Descent
 from ctorch.optim.directions import ConjugateGradient, QuasiNewton
 from ctorch.optim.front import as_constraint, as_method, pose, require_count
+from ctorch.optim.lbfgsb import BoundedQuasiNewton
 from ctorch.optim.loop import Result, run
 from ctorch.optim.problem import Point, Problem
 from ctorch.optim.protocols import Constraint
@@ -215,3 +216,10 @@ class FISTA(MethodOptimizer):
         **kw: Any,
     ) -> None:
         super().__init__(params, ProximalGradient(step=step, restart=restart), **kw)
+
+
+class LBFGSB(MethodOptimizer):
+    """L-BFGS-B with `pairs` remembered steps. Other keywords, `bounds` too, are the base's."""
+
+    def __init__(self, params: Iterable[Any], *, pairs: int = 10, **kw: Any) -> None:
+        super().__init__(params, BoundedQuasiNewton(pairs=pairs), **kw)

@@ -52,6 +52,8 @@ def _bound(name: str, value: Any, default: float) -> Tensor:
     dtype = None if hasattr(value, "dtype") else torch.float64
     bound = as_float_tensor(name, default if value is None else value, dtype=dtype)
     require_all(f"the bound {name}", bound, ~bound.isnan(), "a number")
+    reachable = "below infinity" if default < 0 else "above minus infinity"
+    require_all(f"the bound {name}", bound, bound != -default, reachable)
     return bound
 
 

@@ -134,6 +134,14 @@ class Problem:
         if self.structured:
             self._spare = gradient
 
+    def project_(self, x: Tensor) -> Tensor:
+        """A feasible point near x, as the preconditioner sees it. May overwrite x."""
+        if self.constraint is None:
+            return x
+        if self.preconditioner is None:
+            return self.constraint.project_(x)
+        return self.preconditioner.project_(self.constraint, x)
+
     def tidy_(self, x: Tensor) -> Tensor:
         """Undo the rounding by which a step that ends on a bound may cross it."""
         if self.constraint is not None and self.constraint.elementwise and not self.unrolled:
@@ -183,6 +191,18 @@ class Face:
     def restrict_(self, v: Tensor) -> Tensor:
         """v projected on the face. May overwrite v."""
         return v if self.constraint is None else self.constraint.restrict_(v, self.free)
+
+    def restrict_move_(self, v: Tensor) -> Tensor:
+        """A change in x, projected on the face in the preconditioner's metric. May overwrite v."""
+        if self.preconditioner is None or self.constraint is None:
+            return self.restrict_(v)
+        return self.preconditioner.restrict_move_(v, self.constraint, self.free)
+
+    def restrict_gradient_(self, v: Tensor) -> Tensor:
+        """The transpose of `restrict_move_`, for gradients. May overwrite v."""
+        if self.preconditioner is None or self.constraint is None:
+            return self.restrict_(v)
+        return self.preconditioner.restrict_gradient_(v, self.constraint, self.free)
 
     def precondition(self, v: Tensor) -> Tensor:
         """Mv within the face, for v in the face; v itself if there is no preconditioner."""

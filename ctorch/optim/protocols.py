@@ -112,6 +112,21 @@ class Preconditioner(ABC):
         """
         return constraint.restrict_(self.multiply(v), free)
 
+    def restrict_move_(self, v: Tensor, constraint: Constraint, free: Tensor) -> Tensor:
+        """A change in x, projected on the face in the metric of `project_`. May overwrite v."""
+        return constraint.restrict_(v, free)
+
+    def restrict_gradient_(self, v: Tensor, constraint: Constraint, free: Tensor) -> Tensor:
+        """The transpose of `restrict_move_`, for gradients. May overwrite v."""
+        return constraint.restrict_(v, free)
+
+    def project_(self, constraint: Constraint, x: Tensor) -> Tensor:
+        """The feasible point that a step to x ends on. May overwrite x.
+
+        An M that couples elements strongly does better to project in the metric of M⁻¹.
+        """
+        return constraint.project_(x)
+
     def solve(self, v: Tensor) -> Tensor:
         """M⁻¹v as a new tensor, for FISTA and Barzilai-Borwein steps."""
         raise NotImplementedError(

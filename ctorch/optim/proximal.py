@@ -81,14 +81,14 @@ class ProximalGradient(Method[MomentumMemory]):
         return state
 
     def gradient_norm(self, problem: Problem, state: State[MomentumMemory]) -> float:
-        if state.memory.previous is not None:
+        if state.point.gradient is None:
             return state.memory.mapping_norm
-        length = self._first_length(problem, state)
+        length = state.memory.length or self._first_length(problem, state)
         return norm(_forward_backward(problem, state.point, length) - state.x) / length
 
     def step(self, problem: Problem, state: State[MomentumMemory]) -> None:
         memory, old = state.memory, state.point
-        t = (1 + math.sqrt(1 + 4 * memory.momentum**2)) / 2
+        t = 1.0 if memory.previous is None else (1 + math.sqrt(1 + 4 * memory.momentum**2)) / 2
         y = self._look_ahead(problem, state, t)
         if problem.unrolled:
             if not isinstance(self.length, FixedStep):
@@ -132,7 +132,7 @@ class ProximalGradient(Method[MomentumMemory]):
         weight = 1 + (beta.to(point.x.dtype) if isinstance(beta, Tensor) else float(beta))
         y = torch.lerp(memory.previous, point.x, weight)
         if self.feasible and problem.constraint is not None:
-            inside = problem.constraint.project(y)
+            inside = problem.project_(y.clone())
             if problem.unrolled or not torch.equal(inside, y):
                 return problem.evaluate(inside)
         pairs = zip(memory.previous_parts, point.parts, strict=True)

@@ -115,6 +115,10 @@ class Method(ABC, Generic[Memory]):
         """A measure of optimality that is zero at a solution: the projected gradient's norm."""
         return math.sqrt(number(problem.face(state.point).squared_norm))
 
+    def final_value(self, problem: Problem, state: State[Memory]) -> float:
+        """The value to report, for a method whose state holds only an estimate of it."""
+        return state.value
+
     def load_state(self, saved: Mapping[str, Any], like: Tensor) -> State[Memory]:
         """The state that `State.state_dict` gave, copied to the device of `like`."""
         if saved.get("version") != STATE_VERSION:

@@ -20,7 +20,7 @@ def dot(a: Tensor, b: Tensor) -> float:
     if a.requires_grad or b.requires_grad:
         a, b = a.detach(), b.detach()
     a, b = a.reshape(-1), b.reshape(-1)
-    wide = _widest(a)
+    wide = widest(a)
     if a.dtype == b.dtype == wide:
         return torch.dot(a, b).item()
     chunk = _CPU_CHUNK if a.is_cpu else _DEVICE_CHUNK
@@ -44,11 +44,12 @@ def norm(a: Tensor) -> float:
 def inner(a: Tensor, b: Tensor) -> Scalar:
     """`dot`, as a differentiable tensor where a graph is being recorded."""
     if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
-        return torch.dot(a.reshape(-1).to(_widest(a)), b.reshape(-1).to(_widest(a)))
+        return torch.dot(a.reshape(-1).to(widest(a)), b.reshape(-1).to(widest(a)))
     return dot(a, b)
 
 
-def _widest(a: Tensor) -> torch.dtype:
+def widest(a: Tensor) -> torch.dtype:
+    """The dtype that sums are taken in: float64 wherever the device has it."""
     return torch.float32 if a.is_mps else torch.float64
 
 
