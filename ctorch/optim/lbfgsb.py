@@ -1,0 +1,149 @@
+"""L-BFGS-B: Byrd, Lu, Nocedal and Zhu (1995), with the projection of Morales and Nocedal (2011)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ctorch._checks import require_choice, require_positive
+from ctorch.optim.compact import CompactMatrix
+from ctorch.optim.descent import REFRESH_EVERY, Course, diagnose
+from ctorch.optim.parts import Bounds, Diagonal, require_broadcast
+from ctorch.optim.problem import Point, Problem
+from ctorch.optim.searches import Search, StrongWolfe
+from ctorch.optim.state import Method, State
+from ctorch.optim.vectors import dot, norm
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundedQuasiNewton(Method[CompactMatrix]):
+    """Search towards the minimum, within the bounds, of a limited-memory quadratic model.
+
+    The generalised Cauchy point picks the variables that stay on their bounds, and the model is
+    minimised over the others. A diagonal preconditioner M is the change of variables x = √M u.
+
+    Args:
+        pairs: how many steps to remember; each takes two vectors.
+        first_step: with no pair yet, "scaled" tries the step -Mg, or without a preconditioner one
+            as long as the box's diagonal, or 1 if that is endless. "capped" tries min(1, 1/‖g‖) of
+            the way to the projection of x - g, which is (16) of Tsai et al. 2018.
+    """
+
+    pairs: int = 10
+    first_step: str = "scaled"
+    search: Search = StrongWolfe()  # noqa: RUF009 (frozen)
+
+    def __post_init__(self) -> None:
+        require_positive("pairs", self.pairs)
+        require_choice("first_step", self.first_step, ("scaled", "capped"))
+
+    def new_memory(self) -> CompactMatrix:
+        return CompactMatrix()
+
+    def start(self, problem: Problem, x: Tensor) -> State[CompactMatrix]:
+        _box(problem, x), _root(problem, x)  # refuse what does not fit before any work is done
+        return super().start(problem, x)
+
+    def step(self, problem: Problem, state: State[CompactMatrix]) -> None:
+        point, root = state.point, _root(problem, state.x)
+        if problem.structured and state.iteration % REFRESH_EVERY == REFRESH_EVERY - 1:
+            point = problem.evaluate(point.x)
+        for matrix in [state.memory, CompactMatrix()] if state.memory.updates else [state.memory]:
+            course = self._set_course(problem, point, matrix, root)
+            if course and (step := self.search.search(*course[:4], state)) is not None:
+                break
+        else:
+            raise diagnose(course)
+        state.point = course.line.accept(step)
+        move = course.line.direction.reshape(-1).mul_(step)
+        state.memory, state.step, state.distance = matrix, step, norm(move)
+        assert state.point.gradient is not None and point.gradient is not None
+        change = (state.point.gradient - point.gradient).reshape(-1)
+        if root is not None:
+            move, change = move.div_(root), change.mul_(root)
+        matrix.update(move, change, self.pairs)
+        problem.recycle(point.gradient)
+
+    def _set_course(
+        self, problem: Problem, point: Point, matrix: CompactMatrix, root: Tensor | None
+    ) -> Course | None:
+        assert point.gradient is not None
+        x, gradient = point.x.reshape(-1), point.gradient.reshape(-1)
+        below, above = (limit - x for limit in _box(problem, point.x))
+        descent = -problem.face(point).gradient.reshape(-1)
+        if root is not None:
+            descent *= root
+        first = 1.0
+        if matrix.updates:
+            direction = _towards_minimum(matrix, gradient, descent, (below, above), root)
+        else:
+            if self.first_step == "capped":
+                first = 1 / max(norm(gradient if root is None else gradient * root), 1.0)
+            elif root is None:
+                across = norm(above - below)
+                descent *= (across if math.isfinite(across) else 1.0) / (norm(descent) or 1.0)
+            direction = (descent if root is None else descent * root).clamp_(below, above)
+        slope = dot(gradient, direction)
+        if not -math.inf < slope < 0:
+            return None
+        longest = _longest_step(direction, below, above)
+        return Course(problem.line(point, direction.view_as(point.x)), slope, first, longest, 1.0)
+
+
+def _towards_minimum(
+    matrix: CompactMatrix,
+    gradient: Tensor,
+    descent: Tensor,
+    limits: tuple[Tensor, Tensor],
+    root: Tensor | None,
+) -> Tensor:
+    """The search direction. `descent` is in the scaled variables, and all the rest in x."""
+    room = torch.where(gradient >= 0, *limits)
+    times = room / descent if root is None else (room / descent).div_(root)
+    cauchy = matrix.cauchy_point(descent, times.abs_().nan_to_num_(nan=0.0, posinf=math.inf))
+    move = matrix.subspace_move(descent, cauchy)
+    move = torch.where(cauchy.free, move if root is None else move.mul_(root), room, out=move)
+    projected = torch.clamp(move, *limits, out=times)
+    if dot(gradient, projected) < 0:
+        return projected
+    # The projection leads uphill, so go from the Cauchy point only as far as the first bound.
+    start = (gradient * (-cauchy.time if root is None else -cauchy.time * root**2)).clamp_(*limits)
+    onward = torch.where(cauchy.free, move - start, 0.0)
+    share = min(_longest_step(onward, limits[0] - start, limits[1] - start), 1.0)
+    return start.add_(onward, alpha=share).clamp_(*limits)
+
+
+def _longest_step(direction: Tensor, below: Tensor, above: Tensor) -> float:
+    """The largest multiple of `direction` between `below` and `above`. It overwrites both."""
+    steps = torch.maximum(below.div_(direction), above.div_(direction), out=below)
+    return steps.nan_to_num_(nan=math.inf, posinf=math.inf).min().item()
+
+
+def _box(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Both bounds, flat or 0-d."""
+    bounds = Bounds() if problem.constraint is None else problem.constraint
+    if not isinstance(bounds, Bounds):
+        raise ValueError(
+            f"L-BFGS-B takes bounds only, got {type(bounds).__name__}; use method='lbfgs'"
+        )
+    if problem.unrolled:
+        raise ValueError("L-BFGS-B cannot be unrolled; unroll Descent(QuasiNewton(), FixedStep(t))")
+    low, high = bounds.limits(x)
+    return _flat(low, x), _flat(high, x)
+
+
+def _root(problem: Problem, x: Tensor) -> Tensor | None:
+    if problem.preconditioner is None:
+        return None
+    if not isinstance(problem.preconditioner, Diagonal):
+        raise ValueError(
+            "L-BFGS-B needs a diagonal preconditioner, which keeps a box a box, got "
+            f"{type(problem.preconditioner).__name__}; use method='lbfgs'"
+        )
+    require_broadcast("the preconditioner", problem.preconditioner.scale, x)
+    return _flat(problem.preconditioner.scale.sqrt().to(x), x)
+
+
+def _flat(values: Tensor, x: Tensor) -> Tensor:
+    return values.expand_as(x).reshape(-1) if values.ndim else values
