@@ -17,6 +17,7 @@ from ctorch.methods.reconstruction import Choices, Reconstruction
 from ctorch.methods.run import Progress
 from ctorch.methods.saga import SAGA
 from ctorch.methods.surrogates import MLEM, OSEM, SPS, OneStepLate, osem_start
+from ctorch.methods.two_step import coupled_method, second_step
 
 __all__ = [
     "MLEM",
@@ -36,6 +37,7 @@ __all__ = [
     "alternating_minimization",
     "art",
     "calibrate",
+    "coupled_method",
     "decompose",
     "decompose_linearized",
     "distance_to_solution",
@@ -52,4 +54,5 @@ __all__ = [
     "osem_start",
     "rank_one_metric",
     "sart",
+    "second_step",
 ]

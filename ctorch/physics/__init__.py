@@ -8,6 +8,7 @@ from ctorch.physics.noise import gaussian_noise, poisson_noise
 from ctorch.physics.polyenergetic import PolyenergeticModel
 from ctorch.physics.scans import merge_scans
 from ctorch.physics.spectrum import Spectrum, common_energies
+from ctorch.physics.units import concentration, hounsfield, monoenergetic
 
 __all__ = [
     "EmissionModel",
@@ -17,10 +18,13 @@ __all__ = [
     "Spectrum",
     "attenuation_table",
     "common_energies",
+    "concentration",
     "counting_response",
     "gaussian_noise",
+    "hounsfield",
     "integrating_response",
     "material",
     "merge_scans",
+    "monoenergetic",
     "poisson_noise",
 ]

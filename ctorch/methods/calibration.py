@@ -1,0 +1,222 @@
+"""The spectrum, background and air level of a scanner, fitted to known thicknesses."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctorch import operators, physics
+from ctorch._checks import (
+    as_float_tensor,
+    require_all,
+    require_choice,
+    require_finite,
+    require_positive,
+)
+from ctorch.operators import Projector
+from ctorch.optim import minimize
+from ctorch.physics import PolyenergeticModel, Spectrum
+
+_LARGEST_BACKGROUND = 0.5
+# What a change of the spectrum by a factor e costs, as a misfit in -log transmission.
+_STIFFNESS = 3e-4
+_CELLS = 256
+_POOR_FIT = 0.05
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What a scanner measures: `T = exp(-air_level) · ((1 - b) Σₑ sₑ exp(-μₑ · L) + b)`.
+
+    Attributes:
+        spectrum: `s`, each energy's share of the signal, the detector's weighting included.
+        background: `b`, the share of the open beam that no object stops: scatter and glare.
+        air_level: the `-log T` that the scanner reports for air.
+        kvp: the tube voltage that the calibration holds for, if known.
+        misfit: of the fit that made it, as a root mean square in `-log T`.
+    """
+
+    spectrum: Spectrum
+    _: KW_ONLY
+    background: float = 0.0
+    air_level: float = 0.0
+    kvp: float | None = None
+    misfit: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.background < 1:
+            raise ValueError(f"background must be from 0 to below 1, got {self.background}")
+        if not abs(self.air_level) < 50:
+            raise ValueError(f"air_level must be a -log transmission, got {self.air_level}")
+        if self.kvp is not None:
+            require_positive("kvp", self.kvp)
+
+    def model(self, A: Projector, materials: Any, *, flat: Any = None) -> PolyenergeticModel:
+        """The one-bin model of transmission, or of counts if `flat` gives those of the open beam."""
+        return calibrated_model(A, materials, [self], flat=flat)
+
+    def thickness(self, transmission: Any, material: Any) -> Tensor:
+        """The millimetres of one material that give `transmission`: beam hardening undone.
+
+        Readings above the air level give negative lengths. The signal less its background is
+        floored at 1e-6 of the open beam.
+        """
+        measured = as_float_tensor("transmission", transmission)
+        require_finite("transmission", measured)
+        primary = (measured.double() * math.exp(self.air_level) - self.background).clamp_min(1e-6)
+        depth = -(primary / (1 - self.background)).log()
+        table = physics.attenuation_table([material], self.spectrum.energies)
+        shares = self.spectrum.scaled(1).photons[:, None]
+        # The softest rays bend the curve most, so the samples crowd towards zero.
+        lengths = torch.linspace(0, 1, 2048, dtype=torch.float64) ** 2 * (14 / table.min())
+        curve = -operators.log_transmission(lengths[None, None], table, shares).flatten()
+        lengths, curve = lengths.to(depth), curve.to(depth)
+        below = (torch.searchsorted(curve, depth.contiguous()) - 1).clamp(0, len(curve) - 2)
+        slope = lengths.diff() / curve.diff()
+        return (lengths[below] + (depth - curve[below]) * slope[below]).to(measured)
+
+
+def calibrated_model(
+    A: Projector, materials: Any, calibrations: Sequence[Calibration], *, flat: Any = None
+) -> PolyenergeticModel:
+    """The model with one bin for each calibration. `flat` is as the `factors` of a model."""
+    spectra = physics.common_energies([one.spectrum.scaled(1) for one in calibrations])
+    table = physics.attenuation_table(materials, spectra[0].energies)
+    open_beam = table.new_tensor([math.exp(-one.air_level) for one in calibrations])
+    background = open_beam * table.new_tensor([one.background for one in calibrations])
+    response = torch.stack([one.photons for one in spectra], dim=1) * (open_beam - background)
+    if flat is not None:
+        flat = as_float_tensor("flat", flat)
+        per_bin = background.shape + (1,) * (len(A.geometry.shape) if flat.ndim > 1 else 0)
+        background = flat * background.to(flat).reshape(per_bin)
+    return PolyenergeticModel(A, table, response, background, factors=flat)
+
+
+def calibrate(
+    thickness: Any,
+    transmission: Any,
+    materials: Any,
+    spectrum: Spectrum,
+    *,
+    detector: str = "integrating",
+    mask: Any = None,
+    kvp: float | None = None,
+) -> Calibration:
+    """Fit a `Calibration` by least squares on `-log T`, with L-BFGS.
+
+    The spectrum is the nominal one times `exp(-a μ_Al(E) + cubic(E))`: an unknown filter and a
+    smooth detector efficiency. Of all that fit, the one nearest the nominal is taken.
+
+    Args:
+        thickness: the millimetres of each material on each ray, `(materials, *transmission.shape)`;
+            one material needs no such axis. It may be a table's column, `Disc.thickness(scan)`,
+            or `A(weights)` for any known object.
+        transmission: what was measured, as a share of the open beam.
+        spectrum: the tube's nominal photons.
+        detector: `"integrating"` or `"counting"`.
+        mask: false for readings to leave out.
+        kvp: the tube voltage, kept so that scans at another can be refused.
+    """
+    require_choice("detector", detector, ("integrating", "counting"))
+    detect = (
+        physics.integrating_response if detector == "integrating" else physics.counting_response
+    )
+    nominal = detect(spectrum)[:, 0].detach().cpu()
+    energies, nominal = spectrum.energies.cpu()[nominal > 0], nominal[nominal > 0]
+    table = physics.attenuation_table(materials, energies)
+    paths, depth, share = _pooled(*_readings(thickness, transmission, table.shape[1], mask))
+    basis = _corrections(energies, nominal)
+
+    def detected(parameters: Tensor) -> Tensor:
+        return torch.softmax(nominal.log() + basis @ parameters[1:], dim=0)
+
+    def fit(parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """The squared misfit at the best air level, and that level."""
+        primary = operators.log_transmission(paths[None], table, detected(parameters)[:, None])
+        background = parameters[0]
+        residual = depth + torch.log((1 - background) * primary.flatten().exp() + background)
+        return share @ (residual - share @ residual) ** 2, share @ residual
+
+    def objective(parameters: Tensor) -> Tensor:
+        return fit(parameters)[0] + _STIFFNESS**2 * parameters[1:].square().sum()
+
+    start = table.new_zeros(1 + basis.shape[1])
+    low, high = start - math.inf, start + math.inf
+    low[0], high[0] = 0.0, _LARGEST_BACKGROUND
+    best = minimize(objective, start, method="lbfgs", bounds=(low, high), max_iter=500, tol=1e-9).x
+    squared_misfit, air_level = fit(best)
+    misfit = math.sqrt(squared_misfit)
+    if misfit > _POOR_FIT:
+        warnings.warn(
+            f"the calibration misses -log transmission by {misfit:.2g}; "
+            "check the materials, their thickness in mm and the tube",
+            stacklevel=2,
+        )
+    return Calibration(
+        Spectrum(energies, detected(best)),
+        background=best[0].item(),
+        air_level=air_level.item(),
+        kvp=kvp,
+        misfit=misfit,
+    )
+
+
+def _readings(
+    thickness: Any, transmission: Any, materials: int, mask: Any
+) -> tuple[Tensor, Tensor]:
+    """The unmasked thicknesses `(materials, n)` and transmissions `(n,)`."""
+    cpu = torch.device("cpu")
+    paths = as_float_tensor("thickness", thickness, dtype=torch.float64, device=cpu).detach()
+    values = as_float_tensor("transmission", transmission, dtype=torch.float64, device=cpu).detach()
+    if materials == 1 and paths.shape == values.shape:
+        paths = paths[None]
+    if paths.shape != (materials, *values.shape):
+        raise ValueError(
+            f"thickness must have shape {(materials, *values.shape)}, that is (materials, "
+            f"*transmission.shape), got {tuple(paths.shape)}"
+        )
+    used = as_float_tensor("mask", 1.0 if mask is None else mask, device=cpu).expand_as(values) != 0
+    if not used.any():
+        raise ValueError("a calibration needs readings, got none that are unmasked")
+    paths, values = torch.where(used, paths, 0.0), torch.where(used, values, 1.0)
+    require_positive("thickness", paths, or_zero=True)
+    require_finite("transmission", values)
+    require_all("transmission", values, values < 2, "a share of the open beam, near 1 in air")
+    paths, values = paths[:, used], values[used]
+    if ((paths - paths.mean(dim=1, keepdim=True)) @ values >= 0).all():
+        raise ValueError("transmission must fall as thickness rises; were -log values given?")
+    return paths, values
+
+
+def _pooled(paths: Tensor, transmission: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Rays of nearly equal thickness merged: their mean paths, `-log` mean, and share of all rays.
+
+    This makes the fit's cost independent of the scan's size, and averages before the logarithm.
+    """
+    if len(transmission) > _CELLS:
+        steps = (paths / paths.amax(dim=1, keepdim=True).clamp_min(1e-30) * _CELLS).ceil().long()
+        cell = steps.new_zeros(len(transmission))
+        for step in steps:
+            cell = (cell * (_CELLS + 1) + step).unique(return_inverse=True)[1]
+    else:
+        cell = paths.unique(dim=1, return_inverse=True)[1]
+    count = cell.bincount()
+    mean = cell.bincount(transmission) / count
+    if (distinct := int((mean > 0).sum())) < 4:
+        raise ValueError(f"a calibration needs a signal at 4 thicknesses or more, got {distinct}")
+    paths = torch.stack([cell.bincount(row) for row in paths]) / count
+    count = count[mean > 0].double()
+    return paths[:, mean > 0], -mean[mean > 0].log(), count / count.sum()
+
+
+def _corrections(energies: Tensor, signal: Tensor) -> Tensor:
+    """Shapes by which the log of the spectrum may change, `(energies, 4)`, each of order one."""
+    mean = energies @ signal / signal.sum()
+    aluminium = physics.material("Al")
+    place = 2 * energies / energies[-1] - 1
+    filtration = -aluminium.attenuation(energies) / aluminium.attenuation(mean)
+    return torch.stack([filtration, place, place**2, place**3], dim=1)
