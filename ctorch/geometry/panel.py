@@ -89,6 +89,16 @@ class FlatPanel(Geometry):
             raise ValueError(f"factor must not exceed {self.detector_shape}, got {factor}")
         return self._regridded([(n // f, (n // f * f - 1) / 2, f) for n, f in sizes])
 
+    def shifted(self, offset: Any) -> "FlatPanel":
+        """The detector moved along itself, in mm: one number for columns, or `(rows, cols)`."""
+        offsets, steps = torch.atleast_1d(as_coordinates("offset", offset)), self._steps()
+        if offsets.ndim > 1 or not 1 <= len(offsets) <= len(steps):
+            raise ValueError(f"offset must be at most one number a detector axis, got {offset}")
+        panel = copy.copy(self)
+        for distance, step in zip(offsets, steps[-len(offsets) :], strict=True):
+            panel.center = panel.center + distance * step / step.norm(dim=-1, keepdim=True)
+        return panel
+
     def _regridded(self, axes: Sequence[tuple[int, float, int]]) -> "FlatPanel":
         """New pixels, from each axis's count, and its middle and stride in present pixels."""
         panel, steps = copy.copy(self), []

@@ -1,0 +1,74 @@
+"""The scans that the benchmarks time, and how they time them."""
+
+import platform
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ctorch import Grid, geometry
+from ctorch.operators import backends
+
+
+def dbt(rows=1024, cols=512, slices=50):
+    grid = Grid((slices, rows, cols), spacing=(1.0, 0.1, 0.1), center=(slices / 2, 0, 0))
+    scan = geometry.tomosynthesis(
+        angles_deg=np.linspace(-17, 17, 15),
+        detector_shape=(rows, cols),
+        pixel_size=0.1,
+        source_to_detector=640.0,
+    )
+    return grid, scan
+
+
+def clinical():
+    return dbt(2048, 1280)
+
+
+def cone(size=256):
+    scan = geometry.cone_beam(
+        angles_deg=np.arange(90) * 4.0,
+        detector_shape=(size, size),
+        pixel_size=1.6 * 256 / size,
+        source_to_axis=750.0,
+        source_to_detector=1200.0,
+    )
+    return Grid((size,) * 3, 256 / size), scan
+
+
+def fan(size=512):
+    scan = geometry.fan_beam(
+        angles_deg=np.arange(720) * 0.5,
+        detector_shape=(size * 3 // 2,),
+        pixel_size=1.6 * 512 / size,
+        source_to_axis=1500.0,
+        source_to_detector=2400.0,
+    )
+    return Grid((size, size), 512 / size), scan
+
+
+def pet():
+    return Grid((47, 192, 192), (3.27, 3.646, 3.646)), geometry.pet_scanner("discovery-ste")[::35]
+
+
+def best_time(function, repeats=3):
+    """The least wall time of a few calls, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return {
+        "cpu": names[0] if names else platform.processor(),
+        "instruction_set": backends.cpu_backend(),
+        "threads": torch.get_num_threads(),
+        "torch": torch.__version__,
+    }
