@@ -13,6 +13,7 @@ from ctorch.io.interfile import (
     write_interfile_sinogram,
 )
 from ctorch.io.maps import Maps, read_maps, write_maps
+from ctorch.io.modelling import Measurement, measurement
 from ctorch.io.report import write_report
 from ctorch.io.scan import Scan, Tube
 from ctorch.io.scan_file import write_scan
@@ -20,12 +21,14 @@ from ctorch.io.tables import read_attenuation, read_spectrum
 
 __all__ = [
     "Maps",
+    "Measurement",
     "Scan",
     "SinogramTemplate",
     "Tube",
     "atomic_write",
     "corrected_scan",
     "from_astra",
+    "measurement",
     "read_attenuation",
     "read_calibration",
     "read_interfile_image",

@@ -64,7 +64,6 @@ def read_dicom(files: Sequence[Path], views: slice, *, pivot_height: float | Non
         layout.geometry[views],
         tube=_tube(found),
         grid=layout.grid,
-        materials=("adipose", "glandular"),
         notes={key: str(first.get(key)) for key in _NOTES if first.get(key)},
     )
 

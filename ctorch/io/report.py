@@ -55,7 +55,10 @@ def write_report(
     if curves := {name: curve for name, curve in maps.history.items() if len(curve) > 1}:
         parts += ["<h2>Convergence</h2>", *(_curve(name, c) for name, c in curves.items())]
     if residuals:
-        parts += ["<h2>Residuals</h2>", *(_residual(name, r) for name, r in residuals.items())]
+        parts += [
+            "<h2>Residuals</h2><p>Measured less predicted.</p>",
+            *(_residual(name, r) for name, r in residuals.items()),
+        ]
     parts += [
         "<h2>Settings</h2>",
         _table(maps.settings),

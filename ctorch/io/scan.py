@@ -55,8 +55,8 @@ class Scan:
         flat: the counts of the open beam; broadcasts to `data`.
         mask: false for pixels to ignore; broadcasts to `data`.
         tube, detector: the tube's settings, and `"integrating"` or `"counting"`.
-        energies, response: `(energies,)` in keV and `(energies, bins)`, the signal that each
-            energy gives in each bin of the open beam. They take precedence over `tube`.
+        energies, response: `(energies,)` in keV and `(energies, bins)`, each energy's part
+            in each bin's open-beam signal, to any scale. They take precedence over `tube`.
         grid, materials: what to reconstruct on and into, unless told otherwise.
         notes: any other text from the file.
     """
@@ -111,13 +111,10 @@ class Scan:
         return 1 if self.data.shape == self.geometry.shape else len(self.data)
 
     def open_beam(self) -> Tensor:
-        """The counts with no object: `flat`, or else the response's sum over energies."""
-        if self.flat is not None:
-            return self.flat
-        if self.response is None:
+        """`flat`, or an error if the scan has none."""
+        if self.flat is None:
             raise ValueError("the scan holds counts but no flat field to compare them with")
-        shape = [self.bins] + [1] * (self.data.ndim - 1)
-        return self.response.sum(dim=0).to(self.data).reshape(shape)
+        return self.flat
 
     def transmission(self) -> Tensor:
         """The data as a fraction of the open beam, not clipped. Masked pixels give 1."""
@@ -174,7 +171,7 @@ class Scan:
             mean = total(self.transmission()) / used.clamp(min=1)
             data = mean if self.quantity == "transmission" else -mean.log()
             return replace(self, data=data, geometry=geometry, mask=mask, flat=None)
-        if self.flat is None and self.response is None:
+        if self.flat is None:
             # Without a flat field to record it, a masked pixel must not darken its neighbours.
             data = total(self.data) * (torch.tensor(factors).prod() / used.clamp(min=1))
             return replace(self, data=data, geometry=geometry, mask=mask)
