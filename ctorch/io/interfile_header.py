@@ -153,6 +153,21 @@ class Header:
                 raise ValueError(f"files with several {what} are not supported, got {count}")
 
 
+def require_new_pair(path: PathLike, suffix: str, *, overwrite: bool) -> tuple[Path, Path]:
+    """The header and its data file, once it is clear that both may be written."""
+    header = Path(path)
+    if header.suffix.lower() != f".h{suffix}":
+        raise ValueError(f"the header's name must end in .h{suffix}, got {header.name!r}")
+    raw = header.with_suffix(f".{suffix}")
+    if re.search(r"^\s|[;\r\n]", raw.name):
+        raise ValueError(
+            f"Interfile cannot name a file with ';', a line break or a first blank: {header.name!r}"
+        )
+    for target in (header, raw):
+        require_new(target, overwrite=overwrite)
+    return header, raw
+
+
 def write_pair(
     path: PathLike,
     suffix: str,
@@ -162,14 +177,7 @@ def write_pair(
     overwrite: bool,
 ) -> None:
     """Write a header named `*.h<suffix>`, and `values` as float32 beside it in `*.<suffix>`."""
-    header = Path(path)
-    if header.suffix.lower() != f".h{suffix}":
-        raise ValueError(f"the header's name must end in .h{suffix}, got {header.name!r}")
-    raw = header.with_suffix(f".{suffix}")
-    if re.search(r"^\s|[;\r\n]", raw.name):
-        raise ValueError(
-            f"Interfile cannot name a file with ';', a line break or a first blank: {header.name!r}"
-        )
+    header, raw = require_new_pair(path, suffix, overwrite=overwrite)
     lines = [
         ("!INTERFILE", ""),
         ("!imaging modality", "PT"),
@@ -187,7 +195,6 @@ def write_pair(
         ("!END OF INTERFILE", ""),
     ]
     text = "".join(f"{key} := {_written(value)}".rstrip() + "\n" for key, value in lines)
-    require_new(header, overwrite=overwrite)
     with atomic_write(raw, overwrite=overwrite) as scratch:
         values.detach().to("cpu", torch.float32).numpy().astype("<f4", copy=False).tofile(scratch)
     with atomic_write(header, overwrite=overwrite) as scratch:

@@ -136,28 +136,27 @@ _TABLES: weakref.WeakKeyDictionary[Problem, Any] = weakref.WeakKeyDictionary()
 
 
 @torch.no_grad()
-def emission_preconditioner(objective: Objective, x: Any, *, penalty: str = "diagonal") -> Diagonal:
-    """`1 / D²` for L-BFGS-B-PC: `D² = Aᵀ diag(y / ȳ²) A 1 + the penalty's part`, at the image x.
+def emission_preconditioner(objective: Objective, x: Any, *, form: str = "balanced") -> Diagonal:
+    """`1 / D²` for L-BFGS-B-PC, with `D² = Aᵀ diag(y / ȳ²) A 1 + the penalty's part` at the image x.
 
-    It costs three projections. This is (15) of Tsai et al. 2018 for `penalty="row-sum"`, where the
-    penalty's part is `∇²R · 1`: zero for any penalty on differences. `"diagonal"` takes the
-    diagonal of `∇²R` instead.
+    It costs three projections.
+
+    Args:
+        form: "row-sum" is (15) of Tsai et al. 2018, where the penalty's part is `∇²R · 1`: zero for
+            any penalty on differences. "diagonal" takes the diagonal of `∇²R`. "balanced" also
+            shrinks the data's part from a row sum towards a diagonal. The first two need voxels
+            outside the field of view to be held at zero, or else they slow the solver.
     """
-    require_choice("penalty", penalty, ("diagonal", "row-sum"))
-    terms = terms_of(objective, poisson=True)
-    term, model, x = terms.data, terms.model, as_float_tensor("x", x).detach()
+    require_choice("form", form, ("balanced", "diagonal", "row-sum"))
+    terms = terms_of(objective)
+    term, x = terms.data, as_float_tensor("x", x).detach()
     ones = torch.ones_like(x)
-    expected = model(x)
-    # y / ȳ², which must not explode where a noisy image expects next to nothing of a count.
-    bend = term.data.to(x) / expected.clamp_min_(term.data.to(x) / 100).square_()
-    bend.nan_to_num_(nan=0.0, posinf=0.0).mul_(pixel_weights(term).to(x))
-    del expected
-    bend *= model.projector(ones)
-    total = terms.weight * model.adjoint(
-        bend if model.factors is None else bend.mul_(model.factors)
-    )
+    total = terms.weight * term.operator.adjoint(_ray_curvature(term, x).mul_(term.operator(ones)))
     term.count_projections(3)
-    if penalty == "diagonal":
+    if form == "balanced":
+        # A row sum exceeds the diagonal by about the number of voxels on a chord of the object.
+        total /= max(max(terms.model.volume_shape) / 4, 1.0)
+    if form != "row-sum":
         total += terms.penalty_diagonal(x)
     else:
         for strength, part in terms.penalties:
@@ -166,6 +165,19 @@ def emission_preconditioner(objective: Objective, x: Any, *, penalty: str = "dia
     # Voxels that no count passes through get the step of a typical one.
     seen = total > 1e-6 * total.mean()
     return Diagonal(1 / torch.where(seen, total, total[seen].median() if seen.any() else 1.0))
+
+
+def _ray_curvature(term: DataTerm, x: Tensor) -> Tensor:
+    """The data term's second derivative with respect to each line integral."""
+    model, paths = term.model, term.operator(x)
+    if not isinstance(term, Poisson):
+        return term.curvature(paths).view_as(paths)
+    counts, expected = term.data.to(x), model.expected(paths)
+    del paths
+    # It must not explode where a noisy image expects next to nothing of a count.
+    bend = counts / expected.clamp_min_(counts / 100).square_()
+    bend.nan_to_num_(nan=0.0, posinf=0.0).mul_(pixel_weights(term).to(x))
+    return bend if model.factors is None else bend.mul_(model.factors.to(x).square())
 
 
 def distance_to_solution(x: Any, solution: Any) -> float:

@@ -7,7 +7,13 @@ import torch
 from torch import Tensor
 
 from ctorch._checks import require_positive
-from ctorch.methods.emission import EmissionMethod, Terms, split_term, terms_of
+from ctorch.methods.emission import (
+    EmissionMethod,
+    Terms,
+    emission_preconditioner,
+    split_term,
+    terms_of,
+)
 from ctorch.methods.surrogates import exact_value
 from ctorch.objectives import DataTerm
 from ctorch.optim import BoundedQuasiNewton, Diagonal, State
@@ -48,7 +54,7 @@ class SAGA(EmissionMethod[SubsetMemory]):
     where `F` is the data term's curvature and `δ` the image's mean. An iteration is one pass, two
     projections; the start costs four. The history's values are sums over the pass. Once a pass
     moves x no less than the one before, by instability or by rounding, L-BFGS-B takes over from
-    the better of the last two images, with the same `P` and exact values.
+    the better of the last two images, with exact values.
 
     Args:
         subsets: by default up to 35, of at least 4 views.
@@ -104,7 +110,8 @@ class SAGA(EmissionMethod[SubsetMemory]):
             candidates = [problem.evaluate(x, gradient=False) for x in (state.x, point.x)]
             best = candidates[candidates[1].value < candidates[0].value]
             state.point = problem.evaluate(best.x, best.parts)
-            memory.scale, memory.gradients = self._steps(problem, memory, best.x), []
+            memory.scale = emission_preconditioner(problem.objective, best.x).scale
+            memory.gradients, memory.curvature = [], None
         self._finish(problem, state)
 
     def final_value(self, problem: Problem, state: State[SubsetMemory]) -> float:

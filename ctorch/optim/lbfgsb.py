@@ -63,7 +63,6 @@ class BoundedQuasiNewton(Method[CompactMatrix]):
         if root is not None:
             move, change = move.div_(root), change.mul_(root)
         matrix.update(move, change, self.pairs)
-        problem.recycle(point.gradient)
 
     def _set_course(
         self, problem: Problem, point: Point, matrix: CompactMatrix, root: Tensor | None
