@@ -45,12 +45,15 @@ def reconstruct(
         mask: false for pixels to ignore.
         constraint: `"nonnegative"`, `"simplex"`, `(low, high)`, a `Constraint` or None.
         support: of the grid's shape; true inside the object, or each voxel's filled fraction.
-        penalty: `"tv"`, `"tikhonov"` (on the gradient), `"l1"`, an `Objective` or None. The named
-            ones are scaled so that a strength of 1 about balances the noise. With None, the
+        penalty: `"tv"`, `"tikhonov"` (on the gradient), `"l1"`, `"quadratic"`, `"logcosh"`, an
+            `Objective` or None; `"auto"` is `"logcosh"` for emission data and else `"tv"`. The
+            named ones are scaled so that a strength of 1 about balances the noise. With None, the
             iterations stop by the discrepancy principle, unless `strength` is 0.
-        strength: a number, `"gcv"`, `"discrepancy"`, or `"auto"`, which is `"gcv"` unless the
-            problem is large or `max_iter` small, and then follows from the noise level.
-        method: a name, as for `minimize`, or a `Method`.
+        strength: a number, `"gcv"`, `"discrepancy"`, or `"auto"`, which is `"gcv"`, except
+            that it follows from the noise level alone for emission data, several unknown materials,
+            a large problem or a small `max_iter`.
+        method: a name as for `minimize`, or a `Method`. For emission data also `"saga"`,
+            `"mlem"`, `"osem"`, `"osl"` or `"sps"`.
         start: the first image.
         max_iter: a limit to the iterations of all solves together.
         callback: called with a `Progress` after every iteration. Returning True stops the run.

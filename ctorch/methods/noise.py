@@ -11,6 +11,7 @@ from torch.nn import functional
 from ctorch._checks import require_choice, require_positive
 from ctorch.objectives import DataTerm, LeastSquares, Objective, Poisson
 from ctorch.optim import State
+from ctorch.physics import EmissionModel
 
 NOISES = ("poisson", "gaussian")
 
@@ -50,6 +51,10 @@ def noise_level(term: DataTerm) -> Tensor:
     leading = term.data.shape[: term.data.ndim - len(shape)]
     bins = term.data.reshape(-1, *shape)
     masks = None if term.mask is None else term.mask.expand_as(term.data).reshape(-1, *shape)
+    # Counted events need no estimate, in which the detectors' efficiencies would pass for noise.
+    is_emission = isinstance(term, Poisson) and isinstance(term.model, EmissionModel)
+    if is_emission and not term.total(term.data.frac().count_nonzero().double()):
+        return term.data.new_ones([1] * term.data.ndim)
     levels = [
         _level(data, None if masks is None else masks[index], isinstance(term, Poisson), term.total)
         for index, data in enumerate(bins)

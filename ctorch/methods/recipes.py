@@ -1,21 +1,51 @@
-"""Which start, solver and preconditioner suit which problem."""
+"""Which penalty, start, solver and rule for the strength suit which problem."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ctorch._checks import require_choice
 from ctorch.geometry import FlatPanel
 from ctorch.methods.backprojection import fbp
+from ctorch.methods.emission import EmissionMethod, emission_preconditioner
 from ctorch.methods.orbit import Orbit
+from ctorch.methods.saga import SAGA
+from ctorch.methods.spectral_recipe import decomposed_start, is_spectral, material_metrics
+from ctorch.methods.strength import MAX_TRIALS
+from ctorch.methods.surrogates import MLEM, OSEM, SPS, OneStepLate, osem_start
 from ctorch.methods.task import Task
-from ctorch.objectives import SumToOne
-from ctorch.optim import Descent, Method, Preconditioner, QuasiNewton, RelativeDecrease, StrongWolfe
-from ctorch.optim.front import as_method
+from ctorch.objectives import Poisson, SumToOne
+from ctorch.objectives.neighbourhood import Neighbourhood
+from ctorch.optim import (
+    METHODS,
+    Bounds,
+    Descent,
+    Method,
+    Preconditioner,
+    QuasiNewton,
+    RelativeChange,
+    RelativeDecrease,
+    StrongWolfe,
+)
 from ctorch.optim.loop import StoppingRule
-from ctorch.physics import PolyenergeticModel
+from ctorch.physics import EmissionModel, PolyenergeticModel
 
+_EMISSION_METHODS: dict[str, Callable[[], Method]] = {
+    "saga": SAGA,
+    "mlem": MLEM,
+    "osem": OSEM,
+    "osl": OneStepLate,
+    "sps": SPS,
+}
+
+_TRIAL_ITERATIONS = 60
+# The longest search with its nudged solves, and a final solve three times as long as a trial.
+_TRIALS_IN_A_RUN = MAX_TRIALS * 4 // 3 + 3
+# Unknowns times views. Beyond it a search takes minutes, and "auto" goes by the noise alone.
+_LARGE = 2e7
 _PAIRS = 5
 # Beyond this many bytes of L-BFGS memory, conjugate gradients take over.
 _MOST_SOLVER_BYTES = 1 << 30
@@ -31,48 +61,131 @@ class Recipe:
     #: From the penalty's strength.
     preconditioner: Callable[[float], Preconditioner | None]
     stop: Sequence[StoppingRule]
+    #: The most that the final solve takes, unless the user sets a limit.
+    iterations: int
+
+
+def find_method(method: str | Method | None) -> Method | None:
+    """The method of that name."""
+    if method is None or isinstance(method, Method):
+        return method
+    known = METHODS | _EMISSION_METHODS
+    require_choice("method", method, known)
+    return known[method]()
+
+
+def choose_penalty(task: Task, method: Method | None) -> str | None:
+    """Total variation, or for emission data a penalty soft enough for methods with subsets."""
+    if isinstance(method, OSEM):
+        return None
+    return "logcosh" if isinstance(task.model, EmissionModel) else "tv"
 
 
 @torch.no_grad()
-def choose_start(task: Task) -> tuple[str, Tensor]:
+def choose_start(task: Task, method: Method | None, *, penalised: bool) -> tuple[str, Tensor]:
     """The name of a start, and the unknowns there: the flat image, unless another fits better."""
-    better = _backprojection(task)
+    better = None
+    # Multiplicative methods never leave a zero, and early stopping needs a start without noise.
+    if penalised and not isinstance(method, OneStepLate | SPS) and task.processes == 1:
+        if isinstance(task.model, EmissionModel):
+            name, better = "osem", osem_start(task.term) if isinstance(task.term, Poisson) else None
+        else:
+            name, better = "fbp", _backprojection(task)
     if better is not None:
         better = better if task.constraint is None else task.constraint.project(better)
         fits = [task.term.value_at(x, task.term.linear_parts(x)) for x in (better, task.flat)]
         if fits[0] < fits[1]:
-            return "filtered backprojection", better
+            return name, better
     return "flat", task.flat
 
 
-def choose_recipe(task: Task, method: str | Method | None, start: Tensor) -> Recipe:
+def choose_rule(
+    task: Task, strength: str | float, method: Method | None, max_iter: int | None
+) -> tuple[str, int]:
+    """How the strength is found, and how many iterations a trial may take."""
+    iterations = _TRIAL_ITERATIONS
+    if max_iter is not None:
+        iterations = min(max_iter // _TRIALS_IN_A_RUN, iterations)
+    if not isinstance(strength, str):
+        return "given", 0
+    if task.penalty is None:
+        if strength == "gcv":
+            raise ValueError("strength='gcv' needs a penalty, got None")
+        # The number of EM iterations is itself the customary way to regularise.
+        counted = isinstance(method, OSEM) and max_iter is not None and strength == "auto"
+        return "given" if counted else "discrepancy", 0
+    if strength == "auto":
+        affordable = not _is_large(task) and iterations >= _TRIAL_ITERATIONS / 2
+        search = affordable and not (isinstance(task.model, EmissionModel) or is_spectral(task))
+        return ("gcv", iterations) if search else ("noise", 0)
+    if iterations < 6:
+        raise ValueError(
+            f"strength={strength!r} needs max_iter of {6 * _TRIALS_IN_A_RUN} or more, "
+            f"got {max_iter}"
+        )
+    return strength, iterations
+
+
+def choose_recipe(task: Task, given: Any, start: Tensor, *, searching: bool) -> Recipe:
     """The user's method or else a sound one, with its preconditioner and stopping rules."""
-    if method is None and 2 * _PAIRS * start.numel() * start.itemsize <= _MOST_SOLVER_BYTES:
-        name, solver = "lbfgs", as_method(Descent(QuasiNewton(pairs=_PAIRS), StrongWolfe()))
-    else:
-        solver = as_method("nlcg" if method is None else method)
-        name = type(method).__name__ if isinstance(method, Method) else method or "nlcg"
-    stop = [RelativeDecrease(1e-6, window=10)]
-    return Recipe(name=name, method=solver, preconditioner=lambda _: None, stop=stop)
+    is_emission = isinstance(task.model, EmissionModel)
+    suits_subsets = (
+        is_emission
+        and isinstance(task.penalty, Neighbourhood)
+        and isinstance(task.constraint, Bounds | None)
+        and task.processes == 1
+        and not searching
+    )
+    if given is None and suits_subsets:
+        given = "saga"
+    elif given is None and 2 * _PAIRS * start.numel() * start.itemsize > _MOST_SOLVER_BYTES:
+        given = "nlcg"
+    method = find_method(given) or Descent(QuasiNewton(pairs=_PAIRS), StrongWolfe())
+    name = type(given).__name__ if isinstance(given, Method) else given or "lbfgs"
+
+    metrics = material_metrics(task, method, start) if is_spectral(task) else lambda _: None
+
+    def preconditioner(strength: float) -> Preconditioner | None:
+        if isinstance(method, EmissionMethod):
+            return None
+        if is_emission and isinstance(task.term, Poisson):
+            return emission_preconditioner(task.objective(strength), start)
+        return metrics(strength)
+
+    stop: StoppingRule = RelativeDecrease(1e-6, window=10)
+    if isinstance(method, EmissionMethod):
+        stop = RelativeChange(2e-4)  # their values are running sums
+    iterations = 100 if _is_large(task) else 300
+    return Recipe(
+        name=name, method=method, preconditioner=preconditioner, stop=[stop], iterations=iterations
+    )
+
+
+def _is_large(task: Task) -> bool:
+    views = task.term.total(task.term.data.new_tensor(len(task.term.operator.geometry)))
+    return task.flat.numel() * views.item() > _LARGE
 
 
 def _backprojection(task: Task) -> Tensor | None:
-    """For one material on a scan that goes most of a half turn or more."""
+    """For a scan that goes most of a half turn or more."""
     term, projector = task.term, task.term.operator
-    is_xray = isinstance(task.model, PolyenergeticModel | SumToOne)
-    one_material = task.model is projector or (is_xray and task.model.volume_shape[0] == 1)
-    if not (one_material and isinstance(projector.geometry, FlatPanel) and task.processes == 1):
+    if not isinstance(projector.geometry, FlatPanel):
         return None
     try:
         if Orbit(projector.geometry, task.grid).arc < _LEAST_ARC_FOR_FBP:
             return None
     except ValueError:  # the views lie on no orbit
         return None
+    if is_spectral(task):
+        return decomposed_start(task)
     paths = term.linear_parts(task.flat)[0]
-    if is_xray:
-        return fbp(projector, _thicknesses(task, paths), window="hann")
-    known = term.data if term.mask is None else torch.where(term.mask, term.data, paths)
-    return fbp(projector, known, window="hann")
+    if isinstance(task.model, PolyenergeticModel | SumToOne):
+        paths = _thicknesses(task, paths)
+    elif task.model is projector:
+        paths = term.data if term.mask is None else torch.where(term.mask, term.data, paths)
+    else:
+        return None
+    return fbp(projector, paths, window="hann")
 
 
 def _thicknesses(task: Task, paths: Tensor) -> Tensor:

@@ -10,26 +10,25 @@ from torch import Tensor
 
 from ctorch._checks import require_choice, require_positive
 from ctorch.methods.ledger import Ledger
-from ctorch.methods.noise import Discrepancy
-from ctorch.methods.recipes import choose_recipe, choose_start
-from ctorch.methods.run import Halted, Progress, Run
+from ctorch.methods.recipes import (
+    choose_penalty,
+    choose_recipe,
+    choose_rule,
+    choose_start,
+    find_method,
+)
+from ctorch.methods.run import Progress, Run
 from ctorch.methods.scaling import with_penalty
-from ctorch.methods.strength import MAX_TRIALS, RULES, Trial
+from ctorch.methods.spectral_recipe import check_materials
+from ctorch.methods.strength import RULES, Trial
 from ctorch.methods.task import Task, pose
 from ctorch.objectives import Objective
 from ctorch.optim import Method, Result
 from ctorch.optim.front import require_count
+from ctorch.optim.vectors import norm
 from ctorch.physics import ForwardModel
 
 Watcher = Callable[[Progress], Any]
-
-_TRIAL_ITERATIONS = 60
-_FINAL_ITERATIONS = 300
-_LARGE_FINAL_ITERATIONS = 100
-# Unknowns times views. Beyond it a search takes minutes, and "auto" goes by the noise alone.
-_LARGE = 2e7
-# The solves of the longest search, and the final one counted twice.
-_SOLVES = 2 * MAX_TRIALS + 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,10 +107,15 @@ def reconstruct(
         support=support,
         mask=mask,
     )
-    start_name, x0 = choose_start(task) if start is None else ("given", task.unknowns(start))
-    penalty = "tv" if penalty == "auto" else penalty
+    check_materials(task)
+    solver = find_method(method)
+    penalty = choose_penalty(task, solver) if penalty == "auto" else penalty
+    if start is None:
+        start_name, x0 = choose_start(task, solver, penalised=penalty is not None)
+    else:
+        start_name, x0 = "given", task.unknowns(start)
     task = with_penalty(task, penalty, x0)
-    recipe = choose_recipe(task, method, x0)
+    recipe = choose_recipe(task, method, x0, searching=strength in RULES)
 
     names = {
         "noise": noise,
@@ -119,83 +123,41 @@ def reconstruct(
         "penalty": _name(penalty),
         "method": recipe.name,
     }
-    ledger = _open_ledger(task, x0, names | {"strength": str(strength)}, strength, max_iter)
+    asked = names | {"strength": strength, "shape": tuple(x0.shape)}
+    settings = ", ".join(f"{name}={value}" for name, value in asked.items())
+    ledger = Ledger(settings, _checksum(task), *choose_rule(task, strength, solver, max_iter), x0)
     if resume is not None:
         ledger = ledger.resumed(resume)
     callbacks = [] if callback is None else [callback] if callable(callback) else list(callback)
     run = Run(task, recipe, ledger, math.inf if max_iter is None else max_iter, callbacks)
-    result, chosen = _carry_out(run, strength)
+    result, chosen = run.carry_out(task.unit_strength if isinstance(strength, str) else strength)
+    result.state = None  # its volumes are of no more use
 
     term = task.term
     level = task.noise_level.expand_as(term.data).reshape(-1, *term.operator.geometry.shape)
     choices = Choices(
         **names,
-        noise_level=tuple(each.mean(dtype=torch.float64).item() for each in level),
+        noise_level=tuple(_mean(each) for each in level),
         strength=chosen,
         strength_rule=ledger.rule,
         trials=tuple(ledger.trials),
         start=start_name,
     )
-    parts = result.state.point.parts if result.state else []
-    misfit = 2 * term.value_at(result.x, parts[:1] or term.linear_parts(result.x)) / task.count
+    misfit = 2 * term.value_at(result.x, term.linear_parts(result.x)) / task.count
     outcome = result.value, result.status, result.reason, ledger.history
     return Reconstruction(task.image(result.x), *outcome, choices=choices, misfit=misfit)
 
 
-def _open_ledger(
-    task: Task, x0: Tensor, settings: dict[str, str], strength: str | float, max_iter: int | None
-) -> Ledger:
-    iterations = (
-        _TRIAL_ITERATIONS if max_iter is None else min(max_iter // _SOLVES, _TRIAL_ITERATIONS)
-    )
-    if not isinstance(strength, str):
-        rule = "given"
-    elif task.penalty is None:
-        if strength == "gcv":
-            raise ValueError("strength='gcv' needs a penalty, got None")
-        rule = "discrepancy"
-    elif strength == "auto":
-        rule = "noise" if _is_large(task) or iterations < _TRIAL_ITERATIONS / 2 else "gcv"
-    elif iterations < 5:
-        raise ValueError(
-            f"strength={strength!r} needs max_iter of {5 * _SOLVES} or more, got {max_iter}"
-        )
-    else:
-        rule = strength
-    data = task.term.data
-    checksum = task.term.total(
-        sum(view.double().square().sum() for view in data.reshape(-1).split(1 << 20))
-    )
-    text = ", ".join(f"{name}={value}" for name, value in settings.items())
-    return Ledger(f"{text}, shape={tuple(x0.shape)}", checksum.item(), rule, iterations, x0)
+def _checksum(task: Task) -> float:
+    """Tells this task's data and mask from another's, however the views are split."""
+    term = task.term
+    sums = term.data.new_tensor([norm(term.data) ** 2], dtype=torch.float64)
+    return term.total(sums).item() * term.count()
 
 
-def _carry_out(run: Run, strength: str | float) -> tuple[Result, float]:
-    """The last solve's result, and the strength that it had."""
-    task, ledger = run.task, run.ledger
-    stop = list(run.recipe.stop)
-    chosen = task.unit_strength if isinstance(strength, str) else strength
-    try:
-        if task.penalty is None:
-            chosen, stop = (
-                0.0,
-                [*stop, Discrepancy(task.term)] if isinstance(strength, str) else stop,
-            )
-        elif ledger.rule in RULES:
-            rule = RULES[ledger.rule](task)
-            run.search(rule)
-            chosen = rule.choose(ledger.trials)
-        usual = _LARGE_FINAL_ITERATIONS if _is_large(task) else _FINAL_ITERATIONS
-        return run.finish(chosen, usual if run.max_iter == math.inf else run.max_iter, stop), chosen
-    except Halted as halt:
-        return halt.result, halt.strength
-    except KeyboardInterrupt:  # between two solves
-        return Result(ledger.image, math.nan, "interrupted", "interrupted", []), chosen
-
-
-def _is_large(task: Task) -> bool:
-    views = task.term.total(task.term.data.new_tensor(len(task.term.operator.geometry)))
-    return task.flat.numel() * views.item() > _LARGE
+def _mean(values: Tensor) -> float:
+    """The mean, without a pass over the dimensions that were only expanded."""
+    return values[tuple(slice(None if stride else 1) for stride in values.stride())].mean().item()
 
 
 def _name(choice: Any) -> str:

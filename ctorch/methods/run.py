@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ctorch.methods.ledger import Ledger
+from ctorch.methods.noise import Discrepancy
 from ctorch.methods.recipes import Recipe
-from ctorch.methods.strength import Nudge, Rule, Trial
+from ctorch.methods.strength import RULES, Nudge, Rule, Trial
 from ctorch.methods.task import Task
 from ctorch.objectives import Objective
 from ctorch.optim import Record, Result, State, minimize
@@ -83,7 +84,28 @@ class Run:
     max_iter: float
     callbacks: Sequence[Callable[[Progress], Any]]
 
-    def search(self, rule: Rule) -> None:
+    def carry_out(self, strength: float) -> tuple[Result, float]:
+        """The last solve's result and its strength: the given one, unless there is a search."""
+        task, ledger, stop = self.task, self.ledger, list(self.recipe.stop)
+        try:
+            if task.penalty is None:
+                strength = 0.0
+                if ledger.rule == "discrepancy":
+                    stop.append(Discrepancy(task.term))
+            elif ledger.rule in RULES:
+                rule = RULES[ledger.rule](task)
+                self._search(rule)
+                strength = rule.choose(ledger.trials)
+            limit = self.recipe.iterations if self.max_iter == math.inf else self.max_iter
+            objective = task.objective(strength)
+            return self._solve(objective, strength, ledger.image, "solving", limit, stop), strength
+        except Halted as halt:
+            return halt.result, halt.strength
+        except KeyboardInterrupt:
+            reason = "interrupted between two solves"
+            return Result(ledger.image.clone(), math.nan, "interrupted", reason, []), strength
+
+    def _search(self, rule: Rule) -> None:
         """Add trials to the ledger until the rule has seen enough."""
         ledger, term = self.ledger, self.task.term
         while (strength := rule.next(ledger.trials)) is not None:
@@ -105,13 +127,9 @@ class Run:
         if ledger.best is not None:
             ledger.image, ledger.best, ledger.shift = ledger.best, None, None
 
-    def finish(self, strength: float, limit: float, stop: Sequence[StoppingRule]) -> Result:
-        """The final solve."""
-        objective = self.task.objective(strength)
-        return self._solve(objective, strength, self.ledger.image, "solving", limit, stop)
-
     def _try(self, objective: Objective, strength: float, start: Tensor, stage: str) -> Tensor:
-        limit = self.ledger.trial_iterations
+        # A nudge moves only what the data determine well, and that converges first.
+        limit = self.ledger.trial_iterations // (3 if self.ledger.nudging else 1)
         result = self._solve(objective, strength, start, stage, limit, self.recipe.stop)
         spent = self.ledger.history[-1].iteration >= self.max_iter
         if spent or result.status in ("stopped", "interrupted", "not_finite"):

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ctorch._checks import require_choice
 from ctorch.methods.task import Task
-from ctorch.objectives import L1, Objective, SumToOne, Tikhonov, TotalVariation
+from ctorch.objectives import L1, LogCosh, Objective, Quadratic, SumToOne, Tikhonov, TotalVariation
 from ctorch.optim.vectors import norm
 
-PENALTIES = ("tv", "tikhonov", "l1")
+PENALTIES = ("tv", "tikhonov", "l1", "quadratic", "logcosh")
 
 # A penalty's corner is rounded off over this share of a voxel's noise, or of the image's level.
 _SMOOTHING_BY_NOISE = 0.1
@@ -39,6 +39,12 @@ def with_penalty(task: Task, penalty: Any, start: Tensor) -> Task:
         scaled: Objective = TotalVariation(grid, smoothing=corner / pitch, weights=pitch / noise)
     elif penalty == "l1":
         scaled = L1(grid, smoothing=corner, weights=1 / noise)
+    elif penalty == "logcosh":
+        # Steps above half the typical value are edges, and cost as they do under total variation.
+        rho = 2 * start.abs().sum().item() / (norm(start) ** 2 or 1.0) or 1 / noise.min().item()
+        scaled = LogCosh(grid, rho=rho, weights=rho / noise)
+    elif penalty == "quadratic":
+        scaled = Quadratic(grid, weights=0.5 / noise**2)
     else:
         scaled = Tikhonov(grid, order=1, weights=(pitch / noise) ** 2)
     return replace(task, penalty=scaled)
@@ -55,7 +61,7 @@ def voxel_noise(task: Task, x: Tensor) -> Tensor:
     probe = random_signs(grid.shape, x)
     if task.support is not None:
         probe *= task.support.sqrt()
-    if not isinstance(task.model, SumToOne) and x.stride(-1):
+    if not isinstance(task.model, SumToOne) and x is not task.flat:
         matter = x.reshape(-1, *grid.shape).clamp_min(0).sum(0)
         probe *= (matter / matter.max()).sqrt_() if matter.any() else 1.0
     squares = term.operator(probe).square_()
@@ -86,8 +92,8 @@ def _balance(task: Task, penalty: Objective, noise: Tensor, x: Tensor) -> float:
         noise.to(x).reshape(-1, *[1] * task.grid.ndim) if x.ndim > task.grid.ndim else noise.item()
     )
     ahead, behind = (x + side * deviation * signs for side in (1, -1))
-    push = penalty.gradient_at(ahead, penalty.linear_parts(ahead), None)[1]
-    push = (push - penalty.gradient_at(behind, penalty.linear_parts(behind), None)[1]) * deviation
+    push = penalty.gradient_at(ahead, penalty.linear_parts(ahead))[1]
+    push = (push - penalty.gradient_at(behind, penalty.linear_parts(behind))[1]) * deviation
     return 4 * norm(signs) / (norm(push) or 4 * norm(signs))
 
 

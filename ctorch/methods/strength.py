@@ -46,8 +46,7 @@ class Rule(ABC):
     def next(self, trials: Sequence[Trial]) -> float | None:
         """The strength to try now, or None when it is time to choose."""
         if not trials:
-            # Coming down from a smooth image, no solve has to take noise out again.
-            return STEP * self.task.unit_strength
+            return self.task.unit_strength
         return self._extend(sorted(trials)) if len(trials) < MAX_TRIALS else None
 
     @abstractmethod
@@ -91,18 +90,16 @@ class DiscrepancyRule(Rule):
 
 
 class CrossValidationRule(Rule):
-    """The strength that minimises `misfit / (1 - γ · freedom)²`: generalised cross-validation.
+    """The strength that minimises `misfit / (1 - freedom)²`: generalised cross-validation.
 
-    It needs no noise level, so it copes with errors of the model. `γ` above one guards against
-    the occasional far too weak choice (Kim and Gu, 2004).
+    It needs no noise level, so it copes with errors of the model.
     """
 
     name = "gcv"
     needs_freedom = True
-    inflation = 1.4
 
     def score(self, trial: Trial) -> float:
-        left = 1 - self.inflation * trial.freedom
+        left = 1 - trial.freedom
         return trial.misfit / left**2 if left > 0 else math.inf
 
     def _extend(self, trials: list[Trial]) -> float | None:

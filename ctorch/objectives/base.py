@@ -52,7 +52,7 @@ class Objective(nn.Module, Structured):
     def value_at(self, x: Tensor, parts: Parts) -> float:
         return number(self(x))
 
-    def gradient_at(self, x: Tensor, parts: Parts, out: Tensor | None) -> tuple[float, Tensor]:
+    def gradient_at(self, x: Tensor, parts: Parts) -> tuple[float, Tensor]:
         return self.accumulate(x, parts, 1.0, None)
 
     def along(

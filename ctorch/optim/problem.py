@@ -57,7 +57,6 @@ class Problem:
 
     def __post_init__(self) -> None:
         self.structured = isinstance(self.objective, Structured) and not self.unrolled
-        self._spare: Tensor | None = None
         self._face: Face | None = None
 
     def evaluate(
@@ -71,8 +70,7 @@ class Problem:
         if not gradient:
             return Point(x, float(self.objective.value_at(x, parts)), None, parts)
         self.gradients += 1
-        spare, self._spare = self._spare, None
-        value, slope = self.objective.gradient_at(x, parts, spare)
+        value, slope = self.objective.gradient_at(x, parts)
         return Point(x, float(value), slope, parts)
 
     def call(self, x: Tensor, gradient: bool) -> Point:
@@ -131,8 +129,6 @@ class Problem:
 
     def recycle(self, gradient: Tensor | None) -> None:
         """Offer a gradient that is no longer needed as the storage of the next one."""
-        if self.structured:
-            self._spare = gradient
 
     def project_(self, x: Tensor) -> Tensor:
         """A feasible point near x, as the preconditioner sees it. May overwrite x."""

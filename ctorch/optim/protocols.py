@@ -17,7 +17,7 @@ class Structured(ABC):
 
     The solver keeps the `parts` Kx and moves them along with x, K(x + αp) = Kx + αKp. Trial steps
     then cost no projection, and an iteration costs one forward and one adjoint. The methods run
-    under `no_grad`, change no argument but `out`, and answer NaN or inf outside f's domain.
+    under `no_grad`, change no argument, and answer NaN or inf outside f's domain.
     """
 
     @abstractmethod
@@ -29,13 +29,8 @@ class Structured(ABC):
         """f(x), without a projection."""
 
     @abstractmethod
-    def gradient_at(
-        self, x: Tensor, parts: Sequence[Tensor], out: Tensor | None
-    ) -> tuple[float, Tensor]:
-        """f(x) and ∇f(x), for one adjoint.
-
-        The gradient is a new tensor or `out`, a spare one like x that holds anything.
-        """
+    def gradient_at(self, x: Tensor, parts: Sequence[Tensor]) -> tuple[float, Tensor]:
+        """f(x) and ∇f(x) as a new tensor, for one adjoint."""
 
     @abstractmethod
     def along(

@@ -55,7 +55,7 @@ TERMS = {
         lambda *given, **options: LeastAbsolute(*given, smoothing=0.3, **options),
         lambda m, y: ((m - y) ** 2 + 0.09).sqrt() - 0.3,
     ),
-    "poisson": (Poisson, lambda m, y: m - y + torch.xlogy(y, y) - y * m.log()),
+    "poisson": (Poisson, lambda m, y: m - y + torch.xlogy(y, y) - y * m.clamp_min(1e-300).log()),
 }
 KINDS = ["matrix", "function", "projector", "emission", "spectral", "batch", "sum_to_one"]
 
@@ -75,7 +75,7 @@ def assert_matches(term, formula, x):
     with torch.no_grad():
         parts = term.linear_parts(x)
         assert term.value_at(x, parts) == pytest.approx(value)
-        torch.testing.assert_close(term.gradient_at(x, parts, None), (value, gradient))
+        torch.testing.assert_close(term.gradient_at(x, parts), (value, gradient))
         line = term.along(x, parts, direction, term.linear_parts(direction), 0.7)
     assert line == pytest.approx((ahead, (ahead_gradient * direction).sum().item()))
 
@@ -121,7 +121,7 @@ def test_poisson_is_the_likelihood_ratio():
 def test_poisson_is_consistent_on_both_sides_of_its_floor(expected):
     term = Poisson(Matrix(torch.eye(2, dtype=torch.float64)), [3.0, 0.0])
     x = torch.full((2,), expected, dtype=torch.float64)
-    _, gradient = term.gradient_at(x, [x], None)
+    _, gradient = term.gradient_at(x, [x])
     difference = (term(x + 1e-10) - term(x - 1e-10)) / 2e-10
     assert gradient.sum().item() == pytest.approx(difference.item(), rel=1e-4)
 
@@ -131,7 +131,7 @@ def test_poisson_keeps_its_gradient_behind_thick_metal():
     term = Poisson(ctorch.PolyenergeticModel(A, [[100.0]], [[1e5]]), [[3.0]])
     x = torch.ones(1, 1, 1)
     assert value_and_gradient(term, x)[1].item() == pytest.approx(600)
-    assert term.gradient_at(x, term.linear_parts(x), None)[1].item() == pytest.approx(600)
+    assert term.gradient_at(x, term.linear_parts(x))[1].item() == pytest.approx(600)
 
 
 @pytest.mark.parametrize("name", TERMS)
