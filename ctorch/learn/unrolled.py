@@ -1,6 +1,7 @@
 """A solver's iterations as the layers of a network."""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -113,8 +114,7 @@ class Unrolled(nn.Module):
             prox if prox is None or isinstance(prox, optim.Proximal) else as_proximal(prox),
             None if metric is None else _Metric(metric),
         )
-        problem.unrolled = True
-        return problem
+        return dataclasses.replace(problem, unrolled=True)
 
 
 def as_proximal(network: Map) -> ProximalMap:
