@@ -46,7 +46,7 @@ class Regression(optim.Structured):
         self._note(x)
         return (parts[0] - self.data).double().square().sum().item() / 2
 
-    def gradient_at(self, x, parts, *_):
+    def gradient_at(self, x, parts):
         self.adjoints += 1
         return self.value_at(x, parts), self.matrix.T @ (parts[0] - self.data)
 

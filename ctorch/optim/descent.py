@@ -114,7 +114,6 @@ class Descent(Method[DescentMemory]):
         memory.promised = step * course.slope
         move = Move(face, problem.face(state.point), direction, step, course.reach)
         self.direction.update(memory.direction, move)
-        problem.recycle(point.gradient)
 
     def _proposals(
         self, problem: Problem, face: Face, memory: DescentMemory

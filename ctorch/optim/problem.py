@@ -127,9 +127,6 @@ class Problem:
             self._face = Face(self, point)
         return self._face
 
-    def recycle(self, gradient: Tensor | None) -> None:
-        """Offer a gradient that is no longer needed as the storage of the next one."""
-
     def project_(self, x: Tensor) -> Tensor:
         """A feasible point near x, as the preconditioner sees it. May overwrite x."""
         if self.constraint is None:

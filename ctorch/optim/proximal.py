@@ -118,7 +118,6 @@ class ProximalGradient(Method[MomentumMemory]):
         memory.previous, memory.previous_parts, memory.momentum = old.x, old.parts, t
         state.point, state.prox_value = landing.point, prox_value
         state.step, state.distance = landing.length, norm(change)
-        problem.recycle(y.gradient)
 
     def _look_ahead(self, problem: Problem, state: State[MomentumMemory], t: float) -> Point:
         """y with its gradient. The linear parts are extrapolated with it."""

@@ -48,7 +48,7 @@ class ShiftedQuasiNewton(Direction[ShiftedMemory]):
     - "matrix" (Algorithm 1): solve (B + μI) p = -g, with B the L-BFGS matrix of f.
     - "pairs" (Algorithm 2): p = -H g, with H from the pairs (s, y + μs).
 
-    `shift=(low, high)` is the paper's rule (18): μ = ‖g‖ clipped to that range, and `high` at first.
+    `shift=(low, high)` is the paper's rule (18): μ = ‖g‖ clipped to that range, `high` at first.
     """
 
     shift: Shift

@@ -108,11 +108,15 @@ def test_starting_at_the_solution(method):
 @every_method()
 def test_budgets_are_kept_and_values_are_true(method):
     start = doubles(-1.2, 1, 0.5)
+    calls = []
+
+    def counted(x):
+        calls.append(x)
+        return rosenbrock(x)
+
     for budget in (1, 2, 3, 5, 8):
-        calls = []
-        result = minimize(
-            lambda x: calls.append(0) or rosenbrock(x), start, method, max_eval=budget
-        )
+        calls.clear()
+        result = minimize(counted, start, method, max_eval=budget)
         assert result.status == "max_eval" and len(calls) <= budget
         assert result.value == rosenbrock(result.x) <= rosenbrock(start)
         result = minimize(rosenbrock, start, method, max_iter=budget - 1)
