@@ -56,3 +56,5 @@ endif()
 if(wide IN_LIST CTORCH_CPU_SETS)
   add_cpu_backend(wide 64)
 endif()
+
+include(cuda/CMakeLists.txt)

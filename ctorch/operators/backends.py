@@ -18,6 +18,9 @@ from torch import Tensor
 
 from ctorch.operators import portable
 
+_CUDA = ("cuda", "cuda_on_host")  # the second runs the same kernels on CPU tensors, for tests
+_ATOMIC = ("backproject", "sum_over_rays", "total_variation")  # on a GPU, add in no fixed order
+
 _forced: str | None = None
 
 
@@ -39,7 +42,10 @@ def load(name: str) -> ModuleType:
             mend = f"pip install -e {package.parent}"
         else:
             mend = "pip install --force-reinstall --no-deps --no-cache-dir <checkout or git URL>"
-        needs = ", with nvcc on the PATH" if name == "cuda" else ""
+        needs = ""
+        if name == "cuda":
+            mend += " -C cmake.define.CTORCH_CUDA=ON"
+            needs = ", with nvcc on the PATH"
         raise ImportError(
             f"ctorch's {name} kernels {state}. Build them with `{mend}`{needs}."
         ) from None
@@ -74,20 +80,51 @@ def forced(name: str) -> Iterator[None]:
         _forced = before
 
 
+def backend_for(device: torch.device) -> str:
+    """The name of the back end for tensors on that device."""
+    if device.type == "cpu":
+        return cpu_backend()
+    # ROCm builds of torch call their devices "cuda" too.
+    return "cuda" if device.type == "cuda" and torch.version.hip is None else "portable"
+
+
 def call(kernel: str, *arguments: Any) -> None:
     """Runs a kernel on the device of its first argument. Tensors must be contiguous."""
     device = arguments[0].device
-    if device.type == "cuda":
-        stream = torch.cuda.current_stream(device).cuda_stream
-        # Capsules, because `__dlpack__` would synchronise with the default stream.
-        arrays = [torch.to_dlpack(a.detach()) if isinstance(a, Tensor) else a for a in arguments]
-        getattr(load("cuda"), kernel)(*arrays, (1, device.index, stream))
-    elif device.type == "cpu" and (name := cpu_backend()) != "portable":
-        arrays = [a.numpy(force=True) if isinstance(a, Tensor) else a for a in arguments]
-        getattr(load(name), kernel)(*arrays, (torch.get_num_threads(), 0, 0))
-    else:
+    name = backend_for(device)
+    if name in _CUDA and kernel in _ATOMIC and torch.are_deterministic_algorithms_enabled():
+        name = "portable"
+    if name == "portable":
         with torch.no_grad(), torch.autocast(device.type, enabled=False):
             getattr(portable, kernel)(*arguments)
+        return
+    function = getattr(load(name), kernel)
+    export = _as_capsule if name in _CUDA else _as_numpy
+    arrays = [export(_on(device, a)) if isinstance(a, Tensor) else a for a in arguments]
+    if name == "cuda":
+        # Torch's own switch, because it makes no context on the device that it returns to.
+        with torch.cuda.device(device):
+            function(*arrays, (1, device.index, torch.cuda.current_stream(device).cuda_stream))
+    else:
+        function(*arrays, (torch.get_num_threads(), 0, 0))
+
+
+def _on(device: torch.device, tensor: Tensor) -> Tensor:
+    # A kernel sees only addresses: it would read another GPU's, or write to a copy.
+    if tensor.device != device:
+        raise ValueError(f"all tensors must be on one device, got {device} and {tensor.device}")
+    return tensor
+
+
+def _as_numpy(tensor: Tensor) -> Any:
+    return tensor.numpy(force=True)
+
+
+def _as_capsule(tensor: Tensor) -> Any:
+    # Not `__dlpack__`, which in some versions of torch synchronises with the default stream.
+    # A capsule can be taken once. The float32 overload, which is tried first, takes none from a
+    # float64 call, because every kernel's first argument has the type that tells them apart.
+    return torch.to_dlpack(tensor.detach().resolve_neg())
 
 
 def float64_device(device: torch.device) -> torch.device:

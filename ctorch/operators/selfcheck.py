@@ -1,0 +1,151 @@
+"""Checks every kernel of a back end against closed forms, on the machine where it is installed."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ctorch import geometry
+from ctorch.geometry import Grid
+from ctorch.operators import backends
+from ctorch.operators.exponential_sums import sum_over_energies, sum_over_rays
+from ctorch.operators.projector import Projector
+from ctorch.operators.spectral import log_transmission_and_slope
+from ctorch.operators.variation import total_variation_step
+
+# Of the largest difference, relative to the largest expected value.
+TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-10}
+
+Place = Callable[[Tensor], Tensor]  # gives a tensor the device and dtype under test
+Comparisons = Iterator[tuple[str, Tensor, Tensor]]  # what it is, as found, and as expected
+
+_exact = partial(torch.tensor, dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The largest relative error for each dtype, and a line for each thing that went wrong."""
+
+    errors: dict[torch.dtype, float]
+    failures: list[str]
+
+
+def targets() -> list[tuple[str, torch.device]]:
+    """Each back end that this machine can use, with the device that it serves."""
+    found = [(name, torch.device("cpu")) for name in (*backends.instruction_sets(), "portable")]
+    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    devices = [torch.device("cuda", index) for index in range(gpus)]
+    for kind in ("mps", "xpu"):
+        module = getattr(torch.backends if kind == "mps" else torch, kind, None)
+        if module is not None and module.is_available():
+            devices.append(torch.device(kind))
+    return found + [(backends.backend_for(device), device) for device in devices]
+
+
+def check(backend: str, device: torch.device) -> Outcome:
+    """Runs all the kernels. What they raise is reported as a failure, so that others still run."""
+    outcome = Outcome({}, [])
+    has_float64 = backends.float64_device(device) == device
+    try:
+        with backends.forced(backend) if device.type == "cpu" else nullcontext():
+            for dtype in TOLERANCES if has_float64 else [torch.float32]:
+                _compare(device, dtype, outcome)
+    except Exception as error:
+        outcome.failures.append(str(error) or type(error).__name__)
+    return outcome
+
+
+def _compare(device: torch.device, dtype: torch.dtype, outcome: Outcome) -> None:
+    def place(tensor: Tensor) -> Tensor:
+        return tensor.to(dtype).to(device)
+
+    for comparisons in (_box, _ray_ends, _spectrum, _ramp):
+        for name, found, expected in comparisons(place):
+            error = float((found.cpu().double() - expected).abs().max() / expected.abs().max())
+            outcome.errors[dtype] = max(error, outcome.errors.get(dtype, 0.0))
+            if not error <= TOLERANCES[dtype]:
+                outcome.failures.append(f"{name} in {dtype} has a relative error of {error:.1e}")
+
+
+def _box(place: Place) -> Comparisons:
+    """An off-centre box projects to its chords, and `<Aᵀy, box> = <y, chords>`."""
+    for beam, pixels in ((geometry.fan_beam, (37,)), (geometry.cone_beam, (19, 11))):
+        ndim = len(pixels) + 1
+        grid = Grid((18, 10, 12)[-ndim:], (0.5, 1.0, 0.75)[-ndim:])
+        scan = beam(
+            angles_deg=[10.0, 77.0, 200.0],
+            detector_shape=pixels,
+            pixel_size=0.7,
+            detector_offset=0.1,
+            source_to_axis=30.0,
+            source_to_detector=50.0,
+        )
+        first, last = (2, 1, 4)[-ndim:], (15, 7, 12)[-ndim:]
+        box = torch.zeros(grid.shape, dtype=torch.float64)
+        box[tuple(map(slice, first, last))] = 1
+        corners = _exact(grid.low) + _exact([first, last]) * _exact(grid.spacing)
+        assert scan.source is not None
+        start = scan.source.reshape(-1, *[1] * len(pixels), ndim)
+        delta = scan.pixel_centers() - start
+        times = torch.stack([(corner - start) / delta for corner in corners])
+        inside = times.amax(dim=0).amin(dim=-1) - times.amin(dim=0).amax(dim=-1)
+        chords = inside.clamp(min=0) * delta.norm(dim=-1)
+        y = torch.linspace(1, 2, chords.numel(), dtype=torch.float64).reshape(chords.shape)
+        for kernel in ("auto", "per-ray"):
+            A = Projector(grid, scan, kernel=kernel)
+            for scales in (_exact([1.0]), _exact([1.0, -2.0, 3.0, 0.5, 2.0])):
+                images, data = (scales.reshape(-1, *[1] * ndim) * t for t in (box, y))
+                name = f"{ndim}D {A.kernel} projection"
+                yield name, A(place(images)).flatten(1), scales[:, None] * chords.flatten()
+                spread = (A.adjoint(place(data)) * place(box)).flatten(1).sum(dim=1)
+                yield f"the adjoint of {name}", spread, scales * (y * chords).sum()
+
+
+def _ray_ends(place: Place) -> Comparisons:
+    """Within a uniform volume an integral is the ray's length, whose gradient is its direction."""
+    for ndim in (2, 3):
+        start = _exact([[-1.2, 0.3, -2.1][:ndim]])
+        end = _exact([[2.3, -1.6, 1.4][:ndim]], requires_grad=True)
+        with torch.enable_grad():
+            A = Projector(Grid((6,) * ndim), geometry.rays(start, end))
+            (found,) = torch.autograd.grad(A(place(torch.ones(A.grid.shape))).sum(), end)
+        delta = end.detach() - start
+        yield f"the gradient in a {ndim}D ray's end", found, delta / delta.norm()
+
+
+def _spectrum(place: Place) -> Comparisons:
+    """Two energies and two materials, with each sum written out."""
+    attenuation, response = _exact([[0.05, 0.3], [0.02, 0.1]]), _exact([[0.5, 0.0], [0.5, 2.0]])
+    depth = torch.linspace(0, 100, 5000, dtype=torch.float64)
+    paths = torch.stack([depth, depth.flip(0) / 10])
+    terms = (-attenuation @ paths).exp()
+    sums = response.T @ terms
+    slopes = torch.einsum("eb,em,er->bmr", response, attenuation, terms) / sums[:, None]
+    beam = place(paths[None]), place(attenuation)
+    log, slope = log_transmission_and_slope(*beam, place(response))
+    yield "the log transmission", log[0], sums.log()
+    yield "its slope", slope[0], slopes
+    yield "the sum over energies", sum_over_energies(*beam, place(response))[0], sums
+    yield "the sum over rays", sum_over_rays(*beam, place(paths[None])), terms @ paths.T
+
+
+def _ramp(place: Place) -> Comparisons:
+    """A ramp has the same norm in all layers but the last, and a gradient at its two ends only."""
+    grid, rise, smoothing = Grid((9, 17, 21), (2.0, 0.5, 0.25)), 3.0, 4.0
+    norm = math.hypot(rise, smoothing)
+    for axis, (n, spacing) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
+        ramp = rise * torch.meshgrid(*grid.axes(), indexing="ij")[axis][None]
+        expected = torch.zeros_like(ramp)
+        expected.select(1 + axis, 0).fill_(-rise / norm / spacing)
+        expected.select(1 + axis, -1).fill_(rise / norm / spacing)
+        half, gradient = place(ramp / 2), place(torch.zeros_like(ramp))
+        totals = total_variation_step(
+            half, grid.spacing, smoothing, direction=half, step=1.0, gradient=gradient
+        )
+        each = _exact([norm - smoothing, rise**2 / 2 / norm])
+        yield "total variation", _exact(totals), each * (ramp.numel() // n * (n - 1))
+        yield "the gradient of total variation", gradient, expected
