@@ -26,7 +26,7 @@ def best(
     model: ctorch.PolyenergeticModel, counts: Tensor, truth: Tensor, psnr: Callable, *, quick: bool
 ) -> tuple[Tensor, dict]:
     """The best reconstructions of a batch of scans, and what it took to make them."""
-    tuned_on, trials, iterations = (1, 5, 10) if quick else (4, 45, 100)
+    tuned_on, trials, iterations = (1, 5, 10) if quick else (4, 40, 80)
 
     def solve_all(settings: np.ndarray, count: int, iterations: int) -> tuple[Tensor, ...]:
         runs = [_solve(model, scan, settings, iterations) for scan in counts[:count]]

@@ -41,7 +41,7 @@ class Size(NamedTuple):
     unseen: int
 
 
-FULL = Size(pixels=64, views=32, layers=6, width=12, updates=1500, save_every=100, unseen=24)
+FULL = Size(pixels=64, views=32, layers=6, width=12, updates=800, save_every=100, unseen=24)
 QUICK = Size(pixels=16, views=12, layers=2, width=4, updates=16, save_every=8, unseen=2)
 
 

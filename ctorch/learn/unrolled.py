@@ -30,7 +30,7 @@ class Unrolled(nn.Module):
     [0.75]
 
     Args:
-        method: `"fista"`, `"gd"`, `"nlcg"`, `"lbfgs"`, or any `Descent` or `ProximalGradient`.
+        method: `"fista"`, `"gd"`, `"nlcg"`, `"lbfgs"`, `"bb"`, or any `Descent` or `ProximalGradient`.
         step_size: about 1 / the objective's greatest curvature. A tensor that broadcasts to x, such
             as one value a material, learns as many lengths in each step.
         prox: for FISTA, a network `x -> x`, one for each step, or an `optim.Proximal`.
@@ -38,8 +38,8 @@ class Unrolled(nn.Module):
         preconditioner: an `optim.Preconditioner`, or a function or network applied to gradients.
         checkpoint: keep only each step's iterates, and recompute its inside when training.
 
-    The objective of a batch is the sum over its items. NLCG and L-BFGS take their dot products
-    over the whole batch; in the other methods the items stay apart.
+    The objective of a batch is the sum over its items. NLCG, L-BFGS and Barzilai-Borwein take
+    their dot products over the whole batch; in FISTA and gradient descent the items stay apart.
     """
 
     step_size: Tensor
@@ -131,6 +131,9 @@ class _Metric(optim.Preconditioner):
 
     def multiply(self, v: Tensor) -> Tensor:
         return self.apply(v)
+
+    def solve(self, v: Tensor) -> Tensor:
+        return (self.exact or super()).solve(v)
 
     def multiply_on_face(self, v: Tensor, constraint: optim.Constraint, free: Tensor) -> Tensor:
         return (self.exact or super()).multiply_on_face(v, constraint, free)

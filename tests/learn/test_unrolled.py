@@ -8,7 +8,7 @@ from torch.func import functional_call
 import ctorch
 from ctorch import learn, monitor, objectives, optim
 
-METHODS = ["gd", "nlcg", "lbfgs", "fista"]
+METHODS = ["gd", "nlcg", "lbfgs", "bb", "fista"]
 
 
 def shaken(network):
@@ -85,7 +85,7 @@ def test_checkpointing_changes_no_gradient(spectral, method):
         step_size=0.01,
         prox=[learn.UNet(2, width=2, levels=1) for _ in range(3)] if method == "fista" else None,
         penalty=LearnedPenalty(),
-        preconditioner=learn.RampPreconditioner(term, truth),
+        preconditioner=None if method == "bb" else learn.RampPreconditioner(term, truth),
     )
     network = pickle.loads(pickle.dumps(shaken(network)))
     plain = gradients(network, term, truth / 2)

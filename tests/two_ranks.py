@@ -1,0 +1,93 @@
+"""What each rank of test_distributed.py runs. In one process it gives the reference."""
+
+import os
+import sys
+from pathlib import Path
+
+import torch
+from torch.utils.data import default_collate
+
+import ctorch
+import train_unrolled
+from ctorch import distributed, geometry, learn, monitor, objectives, phantoms
+
+SIZE = train_unrolled.QUICK._replace(pixels=8, views=6, updates=4, save_every=2)
+GRID = ctorch.Grid((8, 8))
+SCAN = geometry.parallel_beam(angles_deg=range(0, 180, 20), detector_shape=(12,), pixel_size=0.9)
+
+
+def spectral(A, attenuation=((0.1, 0.4), (0.08, 0.12), (0.07, 0.05))):
+    return ctorch.PolyenergeticModel(A, attenuation, [[1e4, 0], [4e3, 3e3], [0, 1e4]])
+
+
+def solutions(log_dir):
+    """Results that must not depend on the number of ranks. Nine views split as five and four."""
+    torch.manual_seed(0)
+    truth = phantoms.random_ellipsoids(GRID, materials=2, inserts=4, dtype=torch.float64)
+    views, whole = distributed.own_views(len(SCAN)), ctorch.Projector(GRID, SCAN)
+    A = distributed.projector(GRID, SCAN[views])
+    counts = torch.poisson(spectral(whole)(truth))[:, views]
+    events = torch.poisson(20 * whole(truth[0]) + 1)[views]
+    model, emission = spectral(A), ctorch.EmissionModel(A, factors=20.0, background=1.0)
+    term, penalty = (
+        objectives.Poisson(model, counts),
+        objectives.TotalVariation(GRID, smoothing=0.1),
+    )
+
+    found = {}
+    for method in ctorch.optim.METHODS:
+        result = ctorch.minimize(term + penalty, truth / 2, method, bounds=(0, 1), max_iter=3)
+        found[method] = result.x, result.value
+    same = {"strength": 1.0, "noise_level": 1.0, "max_iter": 3, "start": truth / 2 + 0.1}
+    found["reconstruct"] = ctorch.reconstruct(model, counts, log_dir=log_dir, **same).x
+    same["start"] = same["start"][0]
+    for method in ("lbfgs", "mlem", "sps"):
+        found[f"emission {method}"] = ctorch.reconstruct(emission, events, method=method, **same).x
+
+    strength = truth.new_tensor(300.0, requires_grad=True)
+    table = model.attenuation.clone().requires_grad_()
+    shared = objectives.Poisson(spectral(A, distributed.replicated(table)), counts)
+    unrolled = learn.Unrolled("gd", steps=2, step_size=1e-6)(shared + strength * penalty, truth)
+    found["second derivatives"] = torch.autograd.grad(unrolled.square().sum(), (strength, table))
+    return found
+
+
+def train(out, fatal_index=None):
+    """The weights after the study's own loop. Whoever draws pair `fatal_index` dies."""
+    network, scans = train_unrolled.prepare(SIZE)
+    pairs = list(scans(SIZE.updates * train_unrolled.BATCH))
+
+    class Pairs:
+        def __getitem__(self, index):
+            if index == fatal_index:
+                os._exit(9)
+            return pairs[index]
+
+    train_unrolled.train(network, Pairs(), default_collate(pairs[:1]), SIZE, out)
+    return network.state_dict()
+
+
+def refusals():
+    messages = []
+    for call in (
+        lambda: distributed.own_views(1),
+        lambda: distributed.projector(ctorch.Grid((8, 8 + distributed.rank())), SCAN),
+    ):
+        try:
+            call()
+        except ValueError as error:
+            messages.append(str(error))
+    return messages
+
+
+if __name__ == "__main__":
+    out = Path(sys.argv[1])
+    with distributed.session(timeout_s=120):
+        own = out / f"rank{distributed.rank()}"
+        torch.save((solutions(own), refusals()), own.with_suffix(".pt"))
+        term = objectives.LeastSquares(distributed.projector(GRID, SCAN), torch.ones(SCAN.shape))
+        try:
+            train(out / "training", fatal_index=3 * train_unrolled.BATCH + 1)
+        except RuntimeError:
+            print("training stopped", file=sys.stderr)
+            ctorch.minimize(term, torch.zeros(GRID.shape), callback=monitor.ProgressBar())
