@@ -68,9 +68,15 @@ Scan scan_of(const Volume& volume, const Data& data, const In<double>& row_ends,
         throw std::invalid_argument("the grid must have 2 or 3 axes, the shared one among them");
     const Shape grid = shape_of("volume", volume, ndim + 1), rays = shape_of("data", data, 4);
     data_of("data", data, {grid[0], rays[1], rays[2], rays[3]});
-    Scan scan{ndim, {1, 1, 1}, {1, 1, 1}, rays[1], rays[2], rays[3],
+    Scan scan{ndim,
+              {1, 1, 1},
+              {1, 1, 1},
+              rays[1],
+              rays[2],
+              rays[3],
               data_of("row_ends", row_ends, {rays[1], rays[2], 2, ndim}),
-              data_of("col_ends", col_ends, {rays[1], rays[3], 2, ndim}), shared_axis};
+              data_of("col_ends", col_ends, {rays[1], rays[3], 2, ndim}),
+              shared_axis};
     for (int axis = 0; axis < ndim; ++axis) {
         if (grid[axis + 1] == 0) throw std::invalid_argument("the grid must not be empty");
         scan.shape[axis] = grid[axis + 1];
@@ -83,8 +89,8 @@ template <class T>
 Beam<T> beam_of(const In<T>& paths, const In<T>& attenuation) {
     const Shape shape = shape_of("paths", paths, 3);
     const Index energies = shape_of("attenuation", attenuation, 2)[0];
-    return {shape[0], shape[1], shape[2], energies, paths.data(),
-            data_of("attenuation", attenuation, {energies, shape[1]})};
+    return {shape[0], shape[1],     shape[2],
+            energies, paths.data(), data_of("attenuation", attenuation, {energies, shape[1]})};
 }
 
 template <class T>

@@ -34,9 +34,11 @@ struct Block {
         for_planes(scan, slice, [&](Index target, Index source, Index pitch) {
             const Index count = cells.high[1], band = high - low;
             if (scan.shared_axis != 2)
-                return transpose(packed + source, cells.stride[1], volume + target, pitch, count, band);
+                return transpose(packed + source, cells.stride[1], volume + target, pitch, count,
+                                 band);
             for (Index i = 0; i < count; ++i)
-                std::copy_n(packed + source + i * cells.stride[1], band, volume + target + i * pitch);
+                std::copy_n(packed + source + i * cells.stride[1], band,
+                            volume + target + i * pitch);
         });
     }
 
@@ -49,7 +51,8 @@ private:
         for (Index c = 0; c < channels; ++c)
             body((first + c) * voxel_count(scan) + (cells.low[0] + slice) * grid.stride[slow] +
                      low * grid.stride[shared],
-                 slice * cells.stride[0] + c * band_pitch, grid.stride[shared == 2 ? fast : shared]);
+                 slice * cells.stride[0] + c * band_pitch,
+                 grid.stride[shared == 2 ? fast : shared]);
     }
 };
 
@@ -58,7 +61,8 @@ template <class T>
 class Blocks {
 public:
     Blocks(const Scan& scan, Index batch, int multiple) : scan_(scan), batch_(batch) {
-        const Index band_bytes = knob("BAND", 1024), block_bytes = knob("BLOCK", 8) << 20, most_channels = 4;
+        // A band keeps a run's slots in the first cache, a block its voxels in the last.
+        constexpr Index band_bytes = 1024, block_bytes = 8 << 20, most_channels = 4;
         slow_ = scan.shared_axis == 0 ? 1 : 0;
         fast_ = 3 - scan.shared_axis - slow_;
         const Index length = scan.shape[scan.shared_axis];
@@ -83,17 +87,15 @@ public:
         block.first = split_at(batch_, groups_, group);
         block.channels = split_at(batch_, groups_, group + 1) - block.first;
         block.band_pitch = round_up(block.high - block.low, width<T>);
-        // Pitches that are powers of two would crowd a few cache sets.
-        auto padded = [](Index n) { return n * sizeof(T) % 512 ? n : n + Index(64 / sizeof(T)); };
-        const Index cell = padded(block.channels * block.band_pitch), slices = scan_.shape[slow_];
+        const Index cell = padded<T>(block.channels * block.band_pitch),
+                    slices = scan_.shape[slow_];
         block.cells = {{split_at(slices, slabs_, slab), 0},
                        {split_at(slices, slabs_, slab + 1), scan_.shape[fast_]},
-                       {padded(cell * scan_.shape[fast_]), cell}};
+                       {padded<T>(cell * scan_.shape[fast_]), cell}};
         return block;
     }
 
 private:
-    static Index knob(const char* n, Index d) { const char* v = std::getenv(n); return v ? std::atoll(v) : d; }
     const Scan& scan_;
     Index batch_, band_, bands_, groups_, slabs_;
     int slow_, fast_;

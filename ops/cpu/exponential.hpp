@@ -17,7 +17,9 @@ struct Format {
     static constexpr T reach = T(bias * 4 / 5);
 };
 
-constexpr double power_coefficient(int k) { return k == 0 ? 1 : power_coefficient(k - 1) * ln2 / k; }
+constexpr double power_coefficient(int k) {
+    return k == 0 ? 1 : power_coefficient(k - 1) * ln2 / k;
+}
 
 // 2^x for |x| <= Format::reach. NaN stays NaN.
 template <class V>
@@ -42,7 +44,8 @@ CTORCH_INLINE V logarithm(V x) {
     using T = Element<V>;
     constexpr int terms = sizeof(T) == 4 ? 5 : 11, mantissa = Format<T>::mantissa;
     using Unsigned = Vec<std::make_unsigned_t<Element<Bits<V>>>, lanes<V>>;
-    const auto exponent = Bits<V>(Unsigned(x) - Unsigned(splat(T(0.70710678118654752)))) >> mantissa;
+    const auto exponent =
+        Bits<V>(Unsigned(x) - Unsigned(splat(T(0.70710678118654752)))) >> mantissa;
     const V near_one = V(Unsigned(x) - (Unsigned(exponent) << mantissa));
     const V z = (near_one - 1) / (near_one + 1), squared = z * z;
     V series{};

@@ -28,7 +28,8 @@ template <class T>
 void project(const Scan& scan, Index batch, const T* volume, T* data, Launch launch) {
     if (batch * ray_count(scan) == 0) return;
     const bool shared = scan.shared_axis >= 0;
-    const auto kernel = scan.ndim == 3 ? (shared ? shared_plane::project<T> : per_ray::project<3, T>)
+    const auto kernel = scan.ndim == 3
+                            ? (shared ? shared_plane::project<T> : per_ray::project<3, T>)
                         : shared && lines::suits(scan) ? lines::project<T>
                                                        : per_ray::project<2, T>;
     kernel(scan, batch, volume, data, threads_for(scan, batch, launch));
@@ -37,9 +38,11 @@ void project(const Scan& scan, Index batch, const T* volume, T* data, Launch lau
 template <class T>
 void backproject(const Scan& scan, Index batch, const T* data, T* volume, Launch launch) {
     const int threads = threads_for(scan, batch, launch);
-    if (batch * ray_count(scan) == 0) return fill_with_zeros(volume, batch * voxel_count(scan), threads);
+    if (batch * ray_count(scan) == 0)
+        return fill_with_zeros(volume, batch * voxel_count(scan), threads);
     const bool shared = scan.shared_axis >= 0;
-    const auto kernel = scan.ndim == 3 ? (shared ? shared_plane::backproject<T> : per_ray::backproject<3, T>)
+    const auto kernel = scan.ndim == 3
+                            ? (shared ? shared_plane::backproject<T> : per_ray::backproject<3, T>)
                         : shared && lines::suits(scan) ? lines::backproject<T>
                                                        : per_ray::backproject<2, T>;
     kernel(scan, batch, data, volume, threads);
@@ -72,8 +75,9 @@ void sum_over_rays(const Beam<T>& beam, Index columns, const T* factors, double*
 template <class T>
 void total_variation(const Variation<T>& v, double* totals, T* gradient, Launch launch) {
     using variation::evaluate;
-    const auto kernel = v.direction ? (gradient ? evaluate<T, true, true> : evaluate<T, true, false>)
-                                    : (gradient ? evaluate<T, false, true> : evaluate<T, false, false>);
+    const auto kernel = v.direction
+                            ? (gradient ? evaluate<T, true, true> : evaluate<T, true, false>)
+                            : (gradient ? evaluate<T, false, true> : evaluate<T, false, false>);
     const double voxels = double(v.channels) * v.shape[0] * v.shape[1] * v.shape[2];
     kernel(v, totals, gradient, cpu::threads_for(4 * voxels, launch));
 }

@@ -7,48 +7,44 @@
 
 #include <vector>
 
-#include "per_ray.hpp"
+#include "runtime.hpp"
+#include "sweep.hpp"
 
 namespace ctorch::cpu::lines {
 
-constexpr int max_tile_lines = 256;
 constexpr int margin = 2;  // zero pixels at each end of a line, for rays at the border
 
 // `Channels` images, laid out for the rays that run mainly along `axis`.
 template <class T, int Channels>
 struct Layout {
     int axis;
-    Index lines, pixels, pitch, tiles;
+    Index lines, pixels, pitch, tiles, tile_lines;
 
     Layout(const Scan& scan, int axis, int min_tiles)
         : axis(axis), lines(scan.shape[axis]), pixels(scan.shape[1 - axis]) {
         // An odd number of cache lines, so that successive lines fall into different cache sets.
         constexpr Index cache_line = 64 / sizeof(T);
         pitch = (ceil_div((pixels + 2 * margin) * Channels, cache_line) | 1) * cache_line;
-        const Index tile_lines = max_tile_lines / (Channels > 2 ? 4 : 1);
-        tiles = std::min(lines, round_up(ceil_div(lines, tile_lines), min_tiles));
+        const Index most = max_sweep_layers / (Channels > 2 ? 2 : 1);
+        tile_lines = ceil_div(lines, round_up(ceil_div(lines, most), min_tiles));
+        tiles = ceil_div(lines, tile_lines);
     }
 
     Index size() const { return lines * pitch; }
-    Index first_line(Index tile) const { return split_at(lines, tiles, tile); }
+    Index first_line(Index tile) const { return std::min(lines, tile * tile_lines); }
 
     Index offset(Index y, Index x) const {
         return (axis == 0 ? y : x) * pitch + ((axis == 0 ? x : y) + margin) * Channels;
     }
 };
 
-inline int dominant_axis(const Ray<2>& ray) {
-    return std::abs(ray.axis[0].delta) >= std::abs(ray.axis[1].delta) ? 0 : 1;
-}
-
 // The part of one ray in one tile: for each line, the lower pixel and the two weights.
 template <class T, int Channels>
 struct Crossings {
     static constexpr int W = width<T>;
-    using Offsets = Vec<std::int32_t, W>;
 
-    alignas(64) std::int32_t offsets[max_tile_lines + W];
-    alignas(64) T weights[2 * (max_tile_lines + W)];
+    alignas(64) std::int32_t offsets[max_sweep_layers + W];
+    alignas(64) T weights[2 * (max_sweep_layers + W)];
     int count;
     Index origin;
     T line_length;
@@ -56,51 +52,56 @@ struct Crossings {
     CTORCH_INLINE bool find(const Ray<2>& ray, const double* spacing,
                             const Layout<T, Channels>& layout, Index tile) {
         const Track &along = ray.axis[layout.axis], &across = ray.axis[1 - layout.axis];
-        const double low = double(layout.first_line(tile)), high = double(layout.first_line(tile + 1));
+        const double pixels = double(layout.pixels);
         double t0 = 0, t1 = 1;
-        if (along.delta == 0 || !along.clip(low, high, t0, t1) ||
-            !across.clip(0, double(layout.pixels), t0, t1))
+        Sweep sweep;
+        if (!across.clip(0, pixels, t0, t1) ||
+            !sweep.find(along, double(layout.first_line(tile)), double(layout.first_line(tile + 1)),
+                        t0, t1))
             return false;
-        // Where the tile's own edge ends the ray, that edge is used as it is, without rounding.
-        const bool rising = along.delta > 0;
-        const double t_low = rising ? t0 : t1, t_high = rising ? t1 : t0;
-        const double from = t_low == along.time_at(low) ? low : greater(along.at(t_low), low);
-        const double to = t_high == along.time_at(high) ? high : lesser(along.at(t_high), high);
-        if (!(from < to)) return false;
-        const Index first = Index(from);
-        count = int(Index(to) - first + (double(Index(to)) < to));
-
-        // Positions count from the nearest face, where a shallow ray needs all the precision.
-        const double slope = across.delta * along.inverse;
-        const double entry = lesser(greater(across.at(t_low), 0), double(layout.pixels));
-        if (!(std::abs(entry + slope * (to - from) - 0.5 * layout.pixels) < 0.5 * layout.pixels + 0.5))
-            return false;  // ends so far away that the ray's position is lost to rounding
-        const Index face = Index(entry + 0.5);
-        const T position = T(entry - double(face) - slope * (from - double(first)));
-        origin = first * layout.pitch + (face + margin) * Channels;
+        const Drift drift(across, along, sweep, 0, pixels);
+        const double exit = drift.entry + drift.slope * (sweep.to - sweep.from);
+        if (!(exit > -0.5 && exit < pixels + 0.5))
+            return false;  // lost to rounding: ends too far away
+        count = sweep.count;
+        origin = sweep.first * layout.pitch + (drift.face + margin) * Channels;
         line_length = T(length_of(ray, spacing) * std::abs(along.inverse));
-        weigh(position, T(slope), T(from - double(first)), T(to - double(first)), int(layout.pitch));
+        weigh(T(drift.position), T(drift.slope), T(sweep.from), T(sweep.to), int(layout.pitch));
         return true;
     }
 
+    // Calls body(lane, offset, its two weights) for whole vectors; lines past the end weigh
+    // nothing.
+    template <class Body>
+    CTORCH_INLINE void for_lines(Body&& body) const {
+        for (int k = 0, lines = count; k < lines; k += W)
+            unroll<W>([&](auto i) CTORCH_ALWAYS {
+                constexpr int half = group / 2;
+                constexpr int place = i % group / half * W + i / group * group + i % half * 2;
+                body(i, offsets[k + i], weights + 2 * k + place);
+            });
+    }
+
 private:
+    // Weights are paired up within 128-bit lanes, where shuffles are cheap.
+    static constexpr int group = 16 / sizeof(T);
+
     CTORCH_INLINE void weigh(T position, T slope, T from, T to, int pitch) {
         const T lines_per_pixel = 1 / std::abs(slope);
         const T descent = std::min(slope, T(0));
         Vec<T> line = iota<T>();
-        Offsets line_offset = __builtin_convertvector(line, Offsets) * pitch;
+        Ints<T> line_offset = __builtin_convertvector(line, Ints<T>) * pitch;
         for (int k = 0; k < count; k += W, line += T(W), line_offset += W * pitch) {
             const Vec<T> start = max(line, splat(from));
-            const Vec<T> length = min(line + 1, splat(to)) - start;
+            const Vec<T> length = max(min(line + 1, splat(to)) - start, Vec<T>{});
             const Vec<T> lowest = position + start * slope + length * descent;
-            Offsets pixel = __builtin_convertvector(lowest, Offsets);
-            const auto rounded_up = __builtin_convertvector(pixel, Vec<T>) > lowest;
-            pixel += __builtin_convertvector(rounded_up, Offsets);
+            const Ints<T> pixel = floor_to_ints(lowest);
             const Vec<T> room = __builtin_convertvector(pixel + 1, Vec<T>) - lowest;
             const Vec<T> lower = min(room * lines_per_pixel, length), upper = length - lower;
-            store(offsets + k, line_offset + pixel * Channels);
-            store(weights + 2 * k, shuffle<Zip<W, W, 1, 0>, W>(lower, upper));
-            store(weights + 2 * k + W, shuffle<Zip<W, W, 1, 1>, W>(lower, upper));
+            const Ints<T> on_the_ray = __builtin_convertvector(length > 0, Ints<T>);
+            store(offsets + k, (line_offset + pixel * Channels) & on_the_ray);
+            store(weights + 2 * k, shuffle<Zip<W, group, 1, 0>, W>(lower, upper));
+            store(weights + 2 * k + W, shuffle<Zip<W, group, 1, 1>, W>(lower, upper));
         }
     }
 };
@@ -117,8 +118,8 @@ struct Pair {
         if constexpr (parts == 2) {
             return splat(weights[part]);
         } else {
-            const Vec<T, 2> both = load<T, 2>(weights);
-            return shuffle<Spread, N>(both, both);
+            const Vec<T, N> first_two = load<T, N>(weights);
+            return shuffle<Spread, N>(first_two, first_two);
         }
     }
 };
@@ -130,17 +131,15 @@ CTORCH_INLINE void gather(const Crossings<T, Channels>& ray, const T* image, T* 
     constexpr int U = 4;
     Vec<T, P::N> sums[U][P::parts] = {};
     const T* pixels = image + ray.origin;
-    auto add = [&](int k, int u) CTORCH_ALWAYS {
+    ray.for_lines([&](auto lane, Index offset, const T* weights) CTORCH_ALWAYS {
         for (int part = 0; part < P::parts; ++part)
-            sums[u][part] += P::weight(ray.weights + 2 * k, part) *
-                             load<T, P::N>(pixels + ray.offsets[k] + part * P::N);
-    };
-    int k = 0;
-    for (; k + U <= ray.count; k += U) unroll<U>([&](auto u) CTORCH_ALWAYS { add(k + u, u); });
-    for (; k < ray.count; ++k) add(k, 0);
+            sums[lane % U][part] +=
+                P::weight(weights, part) * load<T, P::N>(pixels + offset + part * P::N);
+    });
     T totals[2 * Channels];
     for (int part = 0; part < P::parts; ++part)
-        store(totals + part * P::N, (sums[0][part] + sums[1][part]) + (sums[2][part] + sums[3][part]));
+        store(totals + part * P::N,
+              (sums[0][part] + sums[1][part]) + (sums[2][part] + sums[3][part]));
     for (int c = 0; c < channels; ++c)
         data[c * stride] += (totals[c] + totals[Channels + c]) * ray.line_length;
 }
@@ -156,14 +155,12 @@ CTORCH_INLINE void scatter(const Crossings<T, Channels>& ray, const T* data, Ind
     });
     values *= ray.line_length;
     T* pixels = image + ray.origin;
-    const int count = ray.count;
-#pragma GCC unroll 4
-    for (int k = 0; k < count; ++k) {
-        T* pair = pixels + ray.offsets[k];
-        for (int part = 0; part < P::parts; ++part)
-            store(pair + part * P::N, load<T, P::N>(pair + part * P::N) +
-                                          P::weight(ray.weights + 2 * k, part) * values);
-    }
+    ray.for_lines([&](auto, Index offset, const T* weights) CTORCH_ALWAYS {
+        for (int part = 0; part < P::parts; ++part) {
+            T* pair = pixels + offset + part * P::N;
+            store(pair, load<T, P::N>(pair) + P::weight(weights, part) * values);
+        }
+    });
 }
 
 // The image in both layouts.
@@ -192,7 +189,8 @@ struct Copies {
                 for (int c = 0; c < channels; ++c)
                     for (Index y = task * band; y < last; ++y)
                         for (Index x = x0; x < std::min(across, x0 + band); ++x)
-                            body((c * height + y) * across + x, images[0][layouts[0].offset(y, x) + c],
+                            body((c * height + y) * across + x,
+                                 images[0][layouts[0].offset(y, x) + c],
                                  images[1][layouts[1].offset(y, x) + c]);
         });
     }
@@ -204,12 +202,13 @@ void project_channels(const Scan& scan, int channels, const T* volume, T* data, 
     Copies<T, Channels> copies(scan, 1, threads);
     copies.for_pixels(channels, threads, [&](Index i, T& a, T& b) { a = b = volume[i]; });
     const Index rays = ray_count(scan);
+    fill_with_zeros(data, channels * rays, threads);
     parallel_for(ceil_div(rays, chunk), threads, [&](Index task, int) {
         const Index first = task * chunk, last = std::min(rays, first + chunk);
-        for (int c = 0; c < channels; ++c) std::fill_n(data + c * rays + first, last - first, T(0));
         Crossings<T, Channels> crossings;
-        for (Index tile = 0; tile < std::max(copies.layouts[0].tiles, copies.layouts[1].tiles); ++tile)
-            per_ray::for_rays<2>(scan, first, last, [&](Index i, const Ray<2>& ray) CTORCH_ALWAYS {
+        for (Index tile = 0; tile < std::max(copies.layouts[0].tiles, copies.layouts[1].tiles);
+             ++tile)
+            for_rays<2>(scan, first, last, [&](Index i, const Ray<2>& ray) CTORCH_ALWAYS {
                 const int axis = dominant_axis(ray);
                 const auto& layout = copies.layouts[axis];
                 if (tile < layout.tiles && crossings.find(ray, scan.spacing, layout, tile))
@@ -226,7 +225,7 @@ void backproject_channels(const Scan& scan, int channels, const T* data, T* volu
     parallel_for(upright + copies.layouts[1].tiles, threads, [&](Index task, int) {
         const int axis = task >= upright;
         Crossings<T, Channels> crossings;
-        per_ray::for_rays<2>(scan, 0, rays, [&](Index i, const Ray<2>& ray) CTORCH_ALWAYS {
+        for_rays<2>(scan, 0, rays, [&](Index i, const Ray<2>& ray) CTORCH_ALWAYS {
             if (dominant_axis(ray) == axis &&
                 crossings.find(ray, scan.spacing, copies.layouts[axis], task - axis * upright))
                 scatter(crossings, data + i, rays, channels, copies.images[axis]);

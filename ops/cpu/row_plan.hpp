@@ -33,7 +33,7 @@ public:
         int strips, crossed, links;
     };
 
-    std::vector<Index> rows;  // those that meet the band; links count within this list
+    std::vector<Index> rows;   // those that meet the band; links count within this list
     std::vector<double> rise;  // of each of them, in voxels
     std::vector<Run> runs;
     std::vector<Strip> strips;

@@ -108,6 +108,12 @@ private:
     Index capacity_ = 0;
 };
 
+// A pitch for rows of `count` values that is no multiple of a large power of two.
+template <class T>
+constexpr Index padded(Index count) {
+    return count * sizeof(T) % 512 ? count : count + Index(64 / sizeof(T));
+}
+
 // Part `part` of `parts` nearly equal ones of [0, count) starts here.
 constexpr Index split_at(Index count, Index parts, Index part) { return count * part / parts; }
 

@@ -14,7 +14,8 @@ namespace ctorch::cpu::shared_plane {
 
 template <class T>
 Ray<2> column_of(const Scan& scan, const Block<T>& block, Index view, Index col) {
-    return {{track_of<3>(scan, view, 0, col, block.slow), track_of<3>(scan, view, 0, col, block.fast)}};
+    return {
+        {track_of<3>(scan, view, 0, col, block.slow), track_of<3>(scan, view, 0, col, block.fast)}};
 }
 
 // True for circular scans and rings, where one plan then serves all views.
@@ -78,7 +79,8 @@ public:
     using Voxel = std::conditional_t<Adjoint, T, const T>;
     using Datum = std::conditional_t<Adjoint, const T, T>;
 
-    void enter(const Scan& scan, const Block<T>& block, bool rows_repeat, Voxel* voxels, Datum* data) {
+    void enter(const Scan& scan, const Block<T>& block, bool rows_repeat, Voxel* voxels,
+               Datum* data) {
         scan_ = &scan, block_ = block, rows_repeat_ = rows_repeat, voxels_ = voxels, data_ = data;
         planned_view_ = -1;
         times_ = time_memory_.reserve(block.slices() + block.cells.high[1] + 1);
@@ -148,7 +150,9 @@ private:
             }
         };
         if constexpr (Adjoint)
-            for_rows([&](const T* data, T* sum, Vec<T> length) { store(sum, load(data, count) * length); });
+            for_rows([&](const T* data, T* sum, Vec<T> length) {
+                store(sum, load(data, count) * length);
+            });
         else
             std::fill_n(sums_, block_.channels * rows * W, T(0));
         for (const Run& run : plan_.runs)
@@ -165,22 +169,30 @@ private:
             Segments<T> segments{times_, nullptr};
             const Index count = traces_[col].cut(run.start, run.end, times_, segments.cells);
             for (Index c = 0; c < block_.channels; ++c) {
-                const Strips<T> strips{&plan_.strips[run.first_strip], &plan_.first_voxels[run.first_strip],
-                                       run.crossed, run.strips, slots_of(run, c) + col * W};
+                const Strips<T> strips{&plan_.strips[run.first_strip],
+                                       &plan_.first_voxels[run.first_strip], run.crossed,
+                                       run.strips, slots_of(run, c) + col * W};
                 Voxel* voxels = voxels_ + c * block_.band_pitch;
-                in_handfuls(segments, count, [&](Segments<T> some, auto k, bool fresh) CTORCH_ALWAYS {
-                    if constexpr (Adjoint) spread<T, k>(some, voxels, strips);
-                    else if (fresh) collect<T, k, true>(some, voxels, strips);
-                    else collect<T, k, false>(some, voxels, strips);
-                });
+                in_handfuls(segments, count,
+                            [&](Segments<T> some, auto k, bool fresh) CTORCH_ALWAYS {
+                                if constexpr (Adjoint)
+                                    spread<T, k>(some, voxels, strips);
+                                else if (fresh)
+                                    collect<T, k, true>(some, voxels, strips);
+                                else
+                                    collect<T, k, false>(some, voxels, strips);
+                            });
                 if (!Adjoint && count == 0)
-                    for_squares(run, strips.slots, [](T* slot) CTORCH_ALWAYS { store(slot, Vec<T>{}); });
+                    for_squares(run, strips.slots,
+                                [](T* slot) CTORCH_ALWAYS { store(slot, Vec<T>{}); });
             }
         }
         if constexpr (!Adjoint) slots_to_rows(run);
     }
 
-    T* slots_of(const Run& run, Index channel) const { return slots_ + channel * run.strips * pitch; }
+    T* slots_of(const Run& run, Index channel) const {
+        return slots_ + channel * run.strips * pitch;
+    }
 
     template <class Body>
     static CTORCH_INLINE void for_squares(const Run& run, T* slots, Body&& body) {
@@ -199,13 +211,15 @@ private:
         T *sums = sums_ + channel * Index(plan_.rows.size()) * W, *slots = slots_of(run, channel);
         const auto *link = &plan_.links[run.first_link], *last = link + run.links;
 #pragma GCC unroll 4
-        for (; link != last; ++link) body(sums + Index(link->row) * W, slots + Index(link->slot) * W);
+        for (; link != last; ++link)
+            body(sums + Index(link->row) * W, slots + Index(link->slot) * W);
     }
 
     void slots_to_rows(const Run& run) {
         for (Index c = 0; c < block_.channels; ++c) {
             transpose_squares(run, slots_of(run, c));
-            for_links(run, c, [](T* sum, T* slot) CTORCH_ALWAYS { store(sum, load(sum) + load(slot)); });
+            for_links(run, c,
+                      [](T* sum, T* slot) CTORCH_ALWAYS { store(sum, load(sum) + load(slot)); });
         }
     }
 
@@ -214,7 +228,8 @@ private:
             for_squares(run, slots_of(run, c), [](T* slot) CTORCH_ALWAYS {
                 unroll<W>([&](auto i) CTORCH_ALWAYS { store(slot + i * W, Vec<T>{}); });
             });
-            for_links(run, c, [](T* sum, T* slot) CTORCH_ALWAYS { store(slot, load(slot) + load(sum)); });
+            for_links(run, c,
+                      [](T* sum, T* slot) CTORCH_ALWAYS { store(slot, load(slot) + load(sum)); });
             transpose_squares(run, slots_of(run, c));
         }
     }
@@ -258,7 +273,8 @@ void backproject(const Scan& scan, Index batch, const T* data, T* volume, int th
         T* packed = memory[worker].zeros(block.size());
         workers[worker].enter(scan, block, repeat, packed, data);
         for (Index view = 0; view < scan.views; ++view) workers[worker].run(view, 0, scan.cols);
-        for (Index slice = 0; slice < block.slices(); ++slice) block.unpack(scan, slice, packed, volume);
+        for (Index slice = 0; slice < block.slices(); ++slice)
+            block.unpack(scan, slice, packed, volume);
     });
 }
 

@@ -8,6 +8,10 @@
 
 #include "../shared/siddon.hpp"
 
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
 namespace ctorch::cpu {
 
 template <class T, int N>
@@ -49,9 +53,8 @@ CTORCH_INLINE void unroll(Body&& body) {
 
 template <class T, int N = width<T>>
 CTORCH_INLINE Vec<T, N> load(const T* from) {
-    Vec<T, N> v;
-    std::memcpy(&v, from, sizeof v);
-    return v;
+    typedef T Unaligned __attribute__((vector_size(N * sizeof(T)), aligned(sizeof(T)), may_alias));
+    return *reinterpret_cast<const Unaligned*>(from);
 }
 
 template <class V>
@@ -96,6 +99,22 @@ template <class V>
 CTORCH_INLINE V max(V a, V b) {
     return a > b ? a : b;
 }
+
+// GCC turns the forms above into a comparison and a blend as often as not.
+#define CTORCH_NATIVE_MIN_MAX(T, N, prefix, suffix)                                               \
+    CTORCH_INLINE Vec<T, N> min(Vec<T, N> a, Vec<T, N> b) { return prefix##_min_##suffix(a, b); } \
+    CTORCH_INLINE Vec<T, N> max(Vec<T, N> a, Vec<T, N> b) { return prefix##_max_##suffix(a, b); }
+
+#if defined(__AVX512F__)
+CTORCH_NATIVE_MIN_MAX(float, 16, _mm512, ps)
+CTORCH_NATIVE_MIN_MAX(double, 8, _mm512, pd)
+#elif defined(__AVX2__)
+CTORCH_NATIVE_MIN_MAX(float, 8, _mm256, ps)
+CTORCH_NATIVE_MIN_MAX(double, 4, _mm256, pd)
+#elif defined(__SSE2__)
+CTORCH_NATIVE_MIN_MAX(float, 4, _mm, ps)
+CTORCH_NATIVE_MIN_MAX(double, 2, _mm, pd)
+#endif
 
 template <class V>
 CTORCH_INLINE V root(V v) {

@@ -142,7 +142,8 @@ class Bin {
 public:
     Bin(const Beam<T>& beam, const T* response, Index stride) : beam_(beam) {
         double peak = 0, least = 1;
-        for (Index e = 0; e < beam.energies; ++e) peak = greater(peak, std::abs(response[e * stride]));
+        for (Index e = 0; e < beam.energies; ++e)
+            peak = greater(peak, std::abs(response[e * stride]));
         log_peak_ = T(std::log(peak));
         auto share = [&](Index e) { return peak == 0 ? 0 : response[e * stride] / peak; };
         shares_.emplace_back(beam.energies, share);
@@ -166,14 +167,16 @@ public:
         Bits<Vec<T>> safe = ~Bits<Vec<T>>{};
         for (const Vec<T>& part : sum.part) safe &= (part > smallest_) & (part < largest_);
         if (!all(safe)) return evaluate_shifted(tile, log, slope);
-        store_row(log, map<T>([&](auto u) CTORCH_ALWAYS { return logarithm(sum.part[u]) + log_peak_; }),
+        store_row(log,
+                  map<T>([&](auto u) CTORCH_ALWAYS { return logarithm(sum.part[u]) + log_peak_; }),
                   tile.count);
         if (!slope) return;
         const Row<T> inverse = map<T>([&](auto u) CTORCH_ALWAYS { return 1 / sum.part[u]; });
         for (Index m = 0; m < beam_.materials; ++m) {
             const Row<T> weighted = shares_[1 + m].dot(tile.terms.data());
-            store_row(slope + m * beam_.rays,
-                      map<T>([&](auto u) CTORCH_ALWAYS { return weighted.part[u] * inverse.part[u]; }),
+            store_row(slope + m * beam_.rays, map<T>([&](auto u) CTORCH_ALWAYS {
+                          return weighted.part[u] * inverse.part[u];
+                      }),
                       tile.count);
         }
     }
@@ -203,20 +206,26 @@ private:
             const T* attenuation = beam_.attenuation + energy.index * beam_.materials;
             for (int u = 0; u < U; ++u) {
                 const Vec<T> below = (x.part[u] + energy.log_share) - top.part[u];
-                const Vec<T> term = energy.sign * power_of_two(max(splat(-Format<T>::reach), below));
+                const Vec<T> term =
+                    energy.sign * power_of_two(max(splat(-Format<T>::reach), below));
                 sum.part[u] += term;
-                for (std::size_t m = 0; m < weighted.size(); ++m) weighted[m].part[u] += attenuation[m] * term;
+                for (std::size_t m = 0; m < weighted.size(); ++m)
+                    weighted[m].part[u] += attenuation[m] * term;
             }
         }
         store_row(log, map<T>([&](auto u) {
-            const Vec<T> value = logarithm(sum.part[u]) + top.part[u] * T(ln2) + log_peak_;
-            const Vec<T> otherwise = splat(seen_.empty() ? -infinity : std::numeric_limits<T>::quiet_NaN());
-            return sum.part[u] > 0 ? value : otherwise;
-        }), tile.count);
+                      const Vec<T> value =
+                          logarithm(sum.part[u]) + top.part[u] * T(ln2) + log_peak_;
+                      const Vec<T> otherwise =
+                          splat(seen_.empty() ? -infinity : std::numeric_limits<T>::quiet_NaN());
+                      return sum.part[u] > 0 ? value : otherwise;
+                  }),
+                  tile.count);
         for (std::size_t m = 0; m < weighted.size(); ++m)
             store_row(slope + m * beam_.rays, map<T>([&](auto u) {
-                return seen_.empty() ? Vec<T>{} : weighted[m].part[u] / sum.part[u];
-            }), tile.count);
+                          return seen_.empty() ? Vec<T>{} : weighted[m].part[u] / sum.part[u];
+                      }),
+                      tile.count);
     }
 };
 
@@ -231,9 +240,9 @@ void log_transmission(const Beam<T>& beam, Index bins, const T* response, T* log
     for_tiles(beam, tasks_for(threads), threads, [&](Tile<T>& tile, Index) {
         tile.exponentiate();
         for (Index b = 0; b < bins; ++b)
-            detector[b].evaluate(tile, log + tile.offset(bins, b),
-                                 slope ? slope + tile.offset(bins * beam.materials, b * beam.materials)
-                                       : nullptr);
+            detector[b].evaluate(
+                tile, log + tile.offset(bins, b),
+                slope ? slope + tile.offset(bins * beam.materials, b * beam.materials) : nullptr);
     });
 }
 
@@ -245,12 +254,14 @@ void sum_over_energies(const Beam<T>& beam, Index columns, const T* table, T* su
     for_tiles(beam, tasks_for(threads), threads, [&](Tile<T>& tile, Index) {
         tile.exponentiate();
         for (Index k = 0; k < columns; ++k)
-            store_row(sums + tile.offset(columns, k), factors[k].dot(tile.terms.data()), tile.count);
+            store_row(sums + tile.offset(columns, k), factors[k].dot(tile.terms.data()),
+                      tile.count);
     });
 }
 
 template <class T>
-void sum_over_rays(const Beam<T>& beam, Index columns, const T* factors, double* sums, int threads) {
+void sum_over_rays(const Beam<T>& beam, Index columns, const T* factors, double* sums,
+                   int threads) {
     // Each share has its own sums, added in a fixed order: the same bits on every run.
     const Index tasks = tasks_for(threads), size = beam.energies * columns;
     std::vector<std::vector<double>> partial(tasks, std::vector<double>(size));

@@ -43,7 +43,8 @@ struct Steps {
         const Vec<T> leaves = strip.leaves, enters = strip.enters;
         Vec<T> until = min(leaves, times[0]), since = max(enters, times[0]);
         unroll<K>([&](auto k) CTORCH_ALWAYS {
-            const Vec<T> next_until = min(leaves, times[k + 1]), next_since = max(enters, times[k + 1]);
+            const Vec<T> next_until = min(leaves, times[k + 1]),
+                         next_since = max(enters, times[k + 1]);
             body(k, next_until - until, next_since - since);
             until = next_until, since = next_since;
         });
@@ -52,7 +53,7 @@ struct Steps {
 
 // Adds the segments to the slots; `Fresh` slots hold nothing yet.
 template <class T, int K, bool Fresh>
-void collect(Segments<T> segments, const T* voxels, Strips<T> strips) {
+CTORCH_INLINE void collect(Segments<T> segments, const T* voxels, Strips<T> strips) {
     constexpr int square = Strips<T>::square;
     const Steps<T, K> steps(segments);
     auto so_far = [](const T* slot) CTORCH_ALWAYS { return Fresh ? Vec<T>{} : load(slot); };
@@ -70,14 +71,15 @@ void collect(Segments<T> segments, const T* voxels, Strips<T> strips) {
     for (; s < strips.count; ++s, slot += Strips<T>::pitch) {
         const T* strip = voxels + strips.first_voxels[s];
         Vec<T> whole = so_far(slot);
-        unroll<K>([&](auto k) CTORCH_ALWAYS { whole += steps.lengths[k] * load(strip + steps.cells[k]); });
+        unroll<K>([&](auto k)
+                      CTORCH_ALWAYS { whole += steps.lengths[k] * load(strip + steps.cells[k]); });
         store(slot, whole);
     }
 }
 
 // The transpose of collect.
 template <class T, int K>
-void spread(Segments<T> segments, T* voxels, Strips<T> strips) {
+CTORCH_INLINE void spread(Segments<T> segments, T* voxels, Strips<T> strips) {
     constexpr int square = Strips<T>::square;
     const Steps<T, K> steps(segments);
     const T* slot = strips.slots;

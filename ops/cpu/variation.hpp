@@ -20,7 +20,8 @@ class Pass {
 public:
     double value = 0, slope = 0;
 
-    Pass(const Variation<T>& v, Index channel) : v_(v), channel_(channel), weight_(v.weights[channel]) {
+    Pass(const Variation<T>& v, Index channel)
+        : v_(v), channel_(channel), weight_(v.weights[channel]) {
         for (int a = 0; a < 3; ++a) inverse_[a] = T(1 / v.spacing[a]);
     }
 
@@ -30,8 +31,10 @@ public:
         for (Index z = 0; z < v_.shape[0]; ++z) {
             if constexpr (Gradient) {
                 flux_x_ = buffers, flux_y_ = buffers + pitch, flux_z_ = buffers + 2 * pitch;
-                if (first > 0) row<false>(z, first - 1, nullptr);
-                else std::fill_n(flux_y_, nx, T(0));
+                if (first > 0)
+                    row<false>(z, first - 1, nullptr);
+                else
+                    std::fill_n(flux_y_, nx, T(0));
             }
             for (Index y = first; y < last; ++y) {
                 if constexpr (Gradient) flux_z_ = buffers + (3 + y - first) * pitch;
@@ -81,10 +84,12 @@ private:
                 for (int a = 0; a < 3; ++a) d[a] += step * moves[a];
             }
             const Vec<T> squared = d[0] * d[0] + d[1] * d[1] + d[2] * d[2];
-            const Vec<T> norm = root(squared + (smoothing * smoothing + std::numeric_limits<T>::min()));
+            const Vec<T> norm =
+                root(squared + (smoothing * smoothing + std::numeric_limits<T>::min()));
             const Vec<T> unit = 1 / norm;
             values += squared / (norm + smoothing);  // norm - smoothing, without cancellation
-            if constexpr (Moving) slopes += (d[0] * moves[0] + d[1] * moves[1] + d[2] * moves[2]) * unit;
+            if constexpr (Moving)
+                slopes += (d[0] * moves[0] + d[1] * moves[1] + d[2] * moves[2]) * unit;
             if constexpr (Gradient) {
                 for (int a = 0; a < 3; ++a) d[a] *= unit * (weight * inverse[a]);
                 if constexpr (Owned) {

@@ -146,11 +146,13 @@ CTORCH_INLINE void walk(const Ray<D>& ray, const Box<D>& box, Visit&& visit) {
         return true;
     };
     if constexpr (D == 2) {
-        while (next[0] < next[1] ? cross(0) : cross(1)) {}
+        while (next[0] < next[1] ? cross(0) : cross(1)) {
+        }
     } else {
         while (next[0] < lesser(next[1], next[2]) ? cross(0)
                : next[1] < next[2]                ? cross(1)
-                                                  : cross(2)) {}
+                                                  : cross(2)) {
+        }
     }
     visit(offset, t, end, -1);
 }
