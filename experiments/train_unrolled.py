@@ -46,7 +46,7 @@ QUICK = Size(pixels=16, views=12, layers=2, width=4, updates=16, save_every=8, u
 
 
 def scanner(pixels: int, views: int) -> tuple[ctorch.PolyenergeticModel, ctorch.PolyenergeticModel]:
-    """One photon-counting fan-beam scan of a 128 mm field: on its grid, and on one twice as fine."""
+    """A photon-counting fan-beam scan of a 128 mm field: on its grid, and on one twice as fine."""
     grid = ctorch.Grid((pixels, pixels), spacing=128 / pixels)
     scan = geometry.fan_beam(
         angles_deg=torch.arange(views) * 360 / views,

@@ -1,5 +1,7 @@
 """A small convolutional network for images, volumes and sinograms."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -41,7 +43,7 @@ class UNet(nn.Module):
 
         self.channels, self.ndim = channels, ndim
         widths = [width * (level + 1) for level in range(levels + 1)]
-        pairs = list(zip(widths, widths[1:], strict=False))
+        pairs = list(pairwise(widths))
         self.first = layer(channels + context, width)
         self.down = nn.ModuleList(layer(fine, coarse, stride=2) for fine, coarse in pairs)
         self.up = nn.ModuleList(layer(coarse, fine, size=1) for fine, coarse in pairs)

@@ -30,7 +30,8 @@ class Unrolled(nn.Module):
     [0.75]
 
     Args:
-        method: `"fista"`, `"gd"`, `"nlcg"`, `"lbfgs"`, `"bb"`, or any `Descent` or `ProximalGradient`.
+        method: `"fista"`, `"gd"`, `"nlcg"`, `"lbfgs"`, `"bb"`, a `Descent` or a
+            `ProximalGradient`.
         step_size: about 1 / the objective's greatest curvature. A tensor that broadcasts to x, such
             as one value a material, learns as many lengths in each step.
         prox: for FISTA, a network `x -> x`, one for each step, or an `optim.Proximal`.
