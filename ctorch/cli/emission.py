@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ctorch.cli import options, xray
+from ctorch.cli import options
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 # No tissue, nor any implant, attenuates 511 keV photons by this much per cm.
 _MOST_ATTENUATION = 5.0
+# Resampling leaves a little below zero; subtracting randoms leaves much more.
+_MOST_NEGATIVE_SHARE = 0.01
 
 
 def add_arguments(group: Any) -> None:
@@ -68,7 +70,9 @@ def load(args: Namespace) -> tuple["EmissionModel", "Tensor", "Tensor | None"]:
         raise ValueError("PET sinograms are reconstructed in one process; run without torchrun")
     template = ctorch.io.read_interfile_template(args.scans[0])
     counts = ctorch.io.read_scan(args.scans[0]).data
-    grid = xray.chosen_grid(template.grid, 3, args)
+    if args.noise != "gaussian":
+        counts = _without_negatives(args.scans[0], counts)
+    grid = options.chosen_grid(args, template.grid)
     factors, live = _factors(args, template)
     background = _companion(args.background, template) if args.background else None
     A = ctorch.Projector(grid, template.geometry)
@@ -109,6 +113,21 @@ def simulate(args: Namespace) -> None:
         print(f"wrote {background_path}: {background:.6g} counts a bin")
     if args.counts:
         print(f"the activity was multiplied by {scale:.6g}")
+
+
+def _without_negatives(path: Path, counts: "Tensor") -> "Tensor":
+    from ctorch.io.reading import warn
+
+    if not counts.min() < 0:
+        return counts
+    share = 1 - (counts.sum() / counts.clamp_min_(0).sum()).item()
+    if share > _MOST_NEGATIVE_SHARE:
+        raise ValueError(
+            f"{path}: negative values make up {share:.1%} of the counts; give the prompts with "
+            "--background, or use --noise gaussian"
+        )
+    warn(f"{path}: negative values, {share:.2%} of the counts, are taken as zero")
+    return counts
 
 
 def _factors(args: Namespace, template: "SinogramTemplate") -> tuple[Any, "Tensor | None"]:

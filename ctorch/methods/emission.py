@@ -90,6 +90,13 @@ def view_subsets(views: int, count: int) -> list[slice]:
     return [slice(turns.index(k), None, count) for k in range(count)]
 
 
+def subset_count(term: DataTerm, *, fewest_views: int = 1, most: float = math.inf) -> int:
+    """As many subsets as the limits allow, and the same number in every process."""
+    own = term.data.new_tensor([term.model.data_shape[0], 1])
+    views, processes = map(round, term.total(own).tolist())
+    return int(max(min(views // fewest_views, views // processes, most), 1))
+
+
 def split_term(term: DataTerm, count: int) -> list[DataTerm]:
     """The data term of each of `view_subsets`. They add up to `term`."""
     shape = term.model.data_shape
@@ -137,7 +144,7 @@ _TABLES: weakref.WeakKeyDictionary[Problem, Any] = weakref.WeakKeyDictionary()
 
 @torch.no_grad()
 def emission_preconditioner(objective: Objective, x: Any, *, form: str = "balanced") -> Diagonal:
-    """`1 / D²` for L-BFGS-B-PC, with `D² = Aᵀ diag(y / ȳ²) A 1 + the penalty's part` at the image x.
+    """`1 / D²` for L-BFGS-B-PC: `D² = Aᵀ diag(y / ȳ²) A 1 + the penalty's part`, at the image x.
 
     It costs three projections.
 

@@ -12,10 +12,11 @@ from ctorch.methods.emission import (
     Terms,
     emission_preconditioner,
     split_term,
+    subset_count,
     terms_of,
 )
 from ctorch.methods.surrogates import exact_value
-from ctorch.objectives import DataTerm
+from ctorch.objectives import DataTerm, Poisson
 from ctorch.optim import BoundedQuasiNewton, Diagonal, State
 from ctorch.optim.compact import CompactMatrix
 from ctorch.optim.problem import Point, Problem
@@ -27,6 +28,11 @@ _FEWEST_VIEWS = 4
 _TRUST = 0.5
 # Times the penalty's Hessian diagonal. Above 1, its steepest mode is damped.
 _PENALTY_MARGIN = 1.2
+# With no background, a line that loses all its activity has an endless gradient. A voxel then
+# keeps this share of its value through a pass.
+_KEPT_SHARE = 0.25
+_SETTLED = 2e-4
+_SETTLED_WINDOW = 10
 
 
 @dataclass
@@ -73,7 +79,7 @@ class SAGA(EmissionMethod[SubsetMemory]):
         terms = terms_of(problem.objective)
         data, model, count = terms.data.data, terms.model, self.subsets
         if count is None:
-            count = min(max(model.data_shape[0] // _FEWEST_VIEWS, 1), _MOST_SUBSETS)
+            count = subset_count(terms.data, fewest_views=_FEWEST_VIEWS, most=_MOST_SUBSETS)
         flat = data.new_zeros((*data.shape[: -len(model.data_shape)], *model.volume_shape))
         return terms, split_term(terms.data, count), _PENALTY_MARGIN * terms.penalty_diagonal(flat)
 
@@ -122,7 +128,7 @@ class SAGA(EmissionMethod[SubsetMemory]):
         problem.count_evaluation()
         known, x = state.memory.gradients, state.x.clone()
         steps, total = self._steps(problem, state.memory, x), _sum(known)
-        value = terms.penalty_value(x) / 2
+        value, floor = terms.penalty_value(x) / 2, _floor(terms, x)
         shuffle = torch.Generator().manual_seed(state.iteration)
         for index in torch.randperm(len(parts), generator=shuffle, device="cpu").tolist():
             part = parts[index]
@@ -131,7 +137,8 @@ class SAGA(EmissionMethod[SubsetMemory]):
             stale, known[index] = known[index].sub_(gradient), gradient
             total -= stale
             estimate = stale.mul_(1 - max(_TRUST * len(parts), 1)).add_(total)
-            x = problem.tidy_(x.addcmul_(steps, terms.add_penalty_gradient_(x, estimate), value=-1))
+            x.addcmul_(steps, terms.add_penalty_gradient_(x, estimate), value=-1)
+            x = problem.tidy_(x if floor is None else x.clamp_min_(floor))
         terms.data.count_projections(2 if len(parts) > 1 else 0)
         problem.gradients += 1
         return Point(x, value + terms.penalty_value(x) / 2, terms.add_penalty_gradient_(x, total))
@@ -151,6 +158,21 @@ class SAGA(EmissionMethod[SubsetMemory]):
             problem.preconditioner = given
         state.point, state.memory.matrix = inner.point, inner.memory
         state.step, state.distance = inner.step, inner.distance
+
+
+def settled(state: State[SubsetMemory]) -> str | None:
+    """The stopping rule that suits `SAGA`. L-BFGS-B, with its short steps now and then, waits."""
+    window = 1 if state.memory.scale is None else _SETTLED_WINDOW
+    changes = [record.change for record in state.history[1:][-window:]]
+    if len(changes) == window and max(changes) <= _SETTLED:
+        return f"x changed by less than {_SETTLED:g} of its norm"
+    return None
+
+
+def _floor(terms: Terms, x: Tensor) -> Tensor | None:
+    background = terms.model.background
+    lacking = terms.data.total(x.new_tensor(float(background is None or not background.min() > 0)))
+    return _KEPT_SHARE * x if isinstance(terms.data, Poisson) and lacking else None
 
 
 def _sum(tensors: list[Tensor]) -> Tensor:

@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from ctorch._checks import require_all, require_positive
-from ctorch.methods.emission import EmissionMethod, Terms, pixel_weights, split_term, terms_of
+from ctorch.methods.emission import (
+    EmissionMethod,
+    Terms,
+    pixel_weights,
+    split_term,
+    subset_count,
+    terms_of,
+)
 from ctorch.objectives import DataTerm
 from ctorch.objectives.neighbourhood import Neighbourhood
 from ctorch.optim import State
@@ -56,7 +63,7 @@ class OneStepLate(_Surrogate):
         terms = terms_of(problem.objective, poisson=True)
         count = self.subsets
         if count is None:
-            count = max(terms.model.data_shape[0] // _VIEWS_IN_A_SUBSET, 1)
+            count = subset_count(terms.data, fewest_views=_VIEWS_IN_A_SUBSET)
         parts = [(part, _sensitivity(part)) for part in split_term(terms.data, count)]
         terms.data.count_projections(1)
         return terms, parts
@@ -111,7 +118,7 @@ class OSEM(OneStepLate):
 
 
 class MLEM(OSEM):
-    """`x ← x · Aᵀ(y / ȳ) / Aᵀ1` (Shepp and Vardi 1982). Voxels that no ray sees stay as they are."""
+    """`x ← x · Aᵀ(y / ȳ) / Aᵀ1` (Shepp and Vardi 1982). Unseen voxels stay as they are."""
 
     def __init__(self) -> None:
         super().__init__(subsets=1)
@@ -168,12 +175,12 @@ def osem_start(objective: Any, *, subsets: int | None = None, passes: int = 1) -
     """
     require_positive("passes", passes)
     term = terms_of(objective, poisson=True).data
-    parts = split_term(term, min(7, term.model.data_shape[0]) if subsets is None else subsets)
+    parts = split_term(term, subset_count(term, most=7) if subsets is None else subsets)
     x, seen = None, torch.zeros((), dtype=torch.bool)
     for part in parts * passes:
         sensitivity = _sensitivity(part)
         if x is None:
-            level = (part.data * pixel_weights(part)).sum() / sensitivity.sum()
+            level = term.total((part.data * pixel_weights(part)).sum()) / sensitivity.sum()
             x = torch.full_like(sensitivity, level.item() if 0 < level < torch.inf else 1.0)
         x = _em_update(part, x, part.operator(x), sensitivity, sensitivity)
         seen = seen | (sensitivity > 0)

@@ -1,0 +1,73 @@
+import dataclasses
+from pathlib import Path
+
+import pytest
+import torch
+
+import ctorch
+from ctorch import io
+from ctorch.io.interfile import Segment
+
+TEMPLATE = dataclasses.replace(
+    io.read_interfile_template("discovery-ste"),
+    rings=2,
+    ring_spacing=30.0,
+    detectors=112,
+    views=56,
+    bins=31,
+    segments=(Segment(-1, -1, 1), Segment(0, 0, 2), Segment(1, 1, 1)),
+)
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    """The torso and a normalisation with dead bins, in the working folder. Gives the activity."""
+    monkeypatch.chdir(tmp_path)
+    activity, attenuation = ctorch.phantoms.torso(TEMPLATE.grid, samples=1)
+    io.write_interfile_image("f.hv", activity, TEMPLATE.grid)
+    io.write_interfile_image("mu.hv", 10 * attenuation, TEMPLATE.grid)
+    correction = (1 + torch.rand(TEMPLATE.shape)) * (torch.rand(TEMPLATE.shape) > 0.05)
+    io.write_interfile_sinogram("norm.hs", correction, TEMPLATE)
+    return activity
+
+
+FACTORS = ["--attenuation-map", "mu.hv", "--normalisation", "norm.hs"]
+SIMULATE = ["simulate", "f.hv", "--template", "norm.hs", "--out", "y.hs"]
+
+
+def test_simulates_and_reconstructs_the_activity(files, ctorch_command, no_pictures):
+    assert ctorch_command(*SIMULATE, *FACTORS, "--background-fraction", 0.3)[0] == 0
+    counts, background = io.read_scan("y.hs").data, io.read_scan("y_background.hs").data
+    assert background.sum() / counts.sum() == pytest.approx(0.3, rel=0.02)
+    words = ["--background", "y_background.hs", "--format", "interfile", "--out", "result"]
+    assert ctorch_command("reconstruct", "y.hs", *FACTORS, *words)[0] == 0
+    image, grid = io.read_interfile_image(next(Path("result").glob("*.hv")))
+    assert grid.shape == files.shape
+    assert image.sum() == pytest.approx(files.sum().item(), rel=0.05)
+    assert (image - files).norm() < 0.35 * files.norm()
+
+
+def test_attenuation_is_read_per_centimetre(files, ctorch_command):
+    assert ctorch_command(*SIMULATE, "--attenuation-map", "mu.hv", "--noise", "none")[0] == 0
+    A = ctorch.Projector(TEMPLATE.grid, TEMPLATE.geometry)
+    attenuation = ctorch.phantoms.torso(TEMPLATE.grid, samples=1)[1]
+    torch.testing.assert_close(io.read_scan("y.hs").data, A(files) * (-A(attenuation)).exp())
+
+
+def test_subtracted_randoms_are_not_taken_for_counts(files, ctorch_command):
+    io.write_interfile_sinogram("net.hs", 1 + torch.randn(TEMPLATE.shape), TEMPLATE)
+    status, error = ctorch_command("reconstruct", "net.hs", "--out", "result")
+    assert status != 0 and "negative values make up" in error and "--noise gaussian" in error
+
+
+def test_files_that_do_not_fit_are_named(files, ctorch_command):
+    other = dataclasses.replace(TEMPLATE, bin_size=10.0)
+    io.write_interfile_sinogram("other.hs", torch.ones(other.shape), other)
+    io.write_interfile_image("ct.hv", 1000 * files, TEMPLATE.grid)
+    for words, message in [
+        (["--background", "other.hs"], "other.hs: its bins must be the scan's"),
+        (["--attenuation-map", "ct.hv"], "ct.hv: the attenuation must be in 1/cm"),
+        (["--attenuation-map", "other.hs"], "where an image is needed"),
+    ]:
+        status, error = ctorch_command("reconstruct", "norm.hs", "--out", "result", *words)
+        assert status != 0 and message in error
