@@ -12,7 +12,7 @@ from ctorch.methods.strength import Trial
 from ctorch.optim import Record
 
 VERSION = 1
-_IMAGES = ("image", "best", "shift")
+_IMAGES = ("image", "shift")
 _SOLVER = "solver."
 
 
@@ -28,8 +28,7 @@ class Ledger:
     trial_iterations: int
     #: The latest reconstruction, at first the start.
     image: Tensor
-    #: The best trial's reconstruction, and how far the latest nudge of the data moved the image.
-    best: Tensor | None = None
+    #: How far the latest nudge of the data moved the image.
     shift: Tensor | None = None
     #: Whether `image` belongs to a trial whose nudged solve is still to finish.
     nudging: bool = False
@@ -73,14 +72,13 @@ class Ledger:
 
 def _load(saved: Mapping[str, Any], device: torch.device) -> Ledger:
     kinds = Record.__annotations__.values()
-    image, best, shift = saved["image"], saved.get("best"), saved.get("shift")
+    image, shift = saved["image"], saved.get("shift")
     return Ledger(
         settings=saved["settings"],
         checksum=saved["checksum"],
         rule=saved["rule"],
         trial_iterations=saved["trial_iterations"],
         image=image.to(device),
-        best=None if best is None else best.to(device),
         shift=None if shift is None else shift.to(device),
         nudging=saved["nudging"],
         trials=[Trial(*row) for row in saved["trials"].tolist()],

@@ -12,7 +12,7 @@ from ctorch.geometry import FlatPanel
 from ctorch.methods.backprojection import fbp
 from ctorch.methods.emission import EmissionMethod, emission_preconditioner
 from ctorch.methods.orbit import Orbit
-from ctorch.methods.saga import SAGA
+from ctorch.methods.saga import SAGA, settled
 from ctorch.methods.spectral_recipe import decomposed_start, is_spectral, material_metrics
 from ctorch.methods.strength import MAX_TRIALS
 from ctorch.methods.surrogates import MLEM, OSEM, SPS, OneStepLate, osem_start
@@ -154,7 +154,11 @@ def choose_recipe(task: Task, given: Any, start: Tensor, *, searching: bool) -> 
 
     stop: StoppingRule = RelativeDecrease(1e-6, window=10)
     if isinstance(method, EmissionMethod):
-        stop = RelativeChange(2e-4)  # their values are running sums
+        # Their values are running sums, which say little of convergence.
+        stop = settled if isinstance(method, SAGA) else RelativeChange(2e-4)
+    elif _is_large(task) and not is_spectral(task) and task.views >= max(task.grid.shape) / 2:
+        # With this many views the penalty has nothing to fill in, which is what takes long.
+        stop = RelativeDecrease(1e-4, window=5)
     iterations = 100 if _is_large(task) else 300
     return Recipe(
         name=name, method=method, preconditioner=preconditioner, stop=[stop], iterations=iterations
@@ -162,8 +166,7 @@ def choose_recipe(task: Task, given: Any, start: Tensor, *, searching: bool) -> 
 
 
 def _is_large(task: Task) -> bool:
-    views = task.term.total(task.term.data.new_tensor(len(task.term.operator.geometry)))
-    return task.flat.numel() * views.item() > _LARGE
+    return task.flat.numel() * task.views > _LARGE
 
 
 def _backprojection(task: Task) -> Tensor | None:

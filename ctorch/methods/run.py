@@ -93,7 +93,7 @@ class Run:
                 if ledger.rule == "discrepancy":
                     stop.append(Discrepancy(task.term))
             elif ledger.rule in RULES:
-                rule = RULES[ledger.rule](task)
+                rule = RULES[ledger.rule](task.unit_strength)
                 self._search(rule)
                 strength = rule.choose(ledger.trials)
             limit = self.recipe.iterations if self.max_iter == math.inf else self.max_iter
@@ -122,10 +122,7 @@ class Run:
                 ledger.shift, ledger.nudging = nudged - image, False
             misfit = 2 * term.value_at(image, term.linear_parts(image)) / self.task.count
             ledger.trials.append(Trial(strength, misfit, freedom))
-            if min(ledger.trials, key=rule.score) is ledger.trials[-1]:
-                ledger.best = image
-        if ledger.best is not None:
-            ledger.image, ledger.best, ledger.shift = ledger.best, None, None
+        ledger.shift = None
 
     def _try(self, objective: Objective, strength: float, start: Tensor, stage: str) -> Tensor:
         # A nudge moves only what the data determine well, and that converges first.

@@ -5,8 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ctorch._checks import require_choice
+from ctorch.geometry import FlatPanel, Grid
 from ctorch.methods.task import Task
 from ctorch.objectives import L1, LogCosh, Objective, Quadratic, SumToOne, Tikhonov, TotalVariation
 from ctorch.optim.vectors import norm
@@ -16,6 +18,7 @@ PENALTIES = ("tv", "tikhonov", "l1", "quadratic", "logcosh")
 # A penalty's corner is rounded off over this share of a voxel's noise, or of the image's level.
 _SMOOTHING_BY_NOISE = 0.1
 _SMOOTHING_BY_LEVEL = 0.01
+_MOST_STRETCH = 10.0
 
 
 def with_penalty(task: Task, penalty: Any, start: Tensor) -> Task:
@@ -30,7 +33,8 @@ def with_penalty(task: Task, penalty: Any, start: Tensor) -> Task:
             penalty = _OnAllMaterials(penalty, task.model)
         return replace(task, penalty=penalty, unit_strength=_balance(task, penalty, noise, start))
 
-    grid, pitch = task.grid, min(task.grid.spacing)
+    grid = _as_resolved(task)
+    pitch = min(grid.spacing)
     images = task.flat.reshape(-1, *grid.shape)
     level = torch.stack([image.max().abs() for image in images]).to(noise)
     corner = _SMOOTHING_BY_NOISE * noise
@@ -42,12 +46,32 @@ def with_penalty(task: Task, penalty: Any, start: Tensor) -> Task:
     elif penalty == "logcosh":
         # Steps above half the typical value are edges, and cost as they do under total variation.
         rho = 2 * start.abs().sum().item() / (norm(start) ** 2 or 1.0) or 1 / noise.min().item()
-        scaled = LogCosh(grid, rho=rho, weights=rho / noise)
+        scaled = LogCosh(task.grid, rho=rho, weights=rho / noise)
     elif penalty == "quadratic":
-        scaled = Quadratic(grid, weights=0.5 / noise**2)
+        scaled = Quadratic(task.grid, weights=0.5 / noise**2)
     else:
         scaled = Tikhonov(grid, order=1, weights=(pitch / noise) ** 2)
     return replace(task, penalty=scaled)
+
+
+def _as_resolved(task: Task) -> Grid:
+    """The grid, stretched along any axis that the rays nearly follow.
+
+    An edge is seen by the rays that graze it. Where few do, as in the depth of tomosynthesis, an
+    isotropic penalty gains by smearing objects along the rays. The stretch is one over the sine
+    of half the arc, and one for a scan that goes round.
+    """
+    grid, scan = task.grid, task.term.operator.geometry
+    if not isinstance(scan, FlatPanel):
+        return grid
+    rays = (
+        scan.direction if scan.source is None else scan.source.new_tensor(grid.center) - scan.source
+    )
+    assert rays is not None
+    along = functional.normalize(rays.detach(), dim=1).square().sum(0)
+    across = 1 - task.term.total(along.to(task.flat.device)).cpu() / task.views
+    stretches = 1 / (3 * across).clamp(_MOST_STRETCH**-2, 1).sqrt()
+    return Grid(grid.shape, (stretches * stretches.new_tensor(grid.spacing)).tolist(), grid.center)
 
 
 def voxel_noise(task: Task, x: Tensor) -> Tensor:

@@ -34,19 +34,19 @@ class Trial(NamedTuple):
 
 
 class Rule(ABC):
-    """A way to choose the strength."""
+    """A way to choose the strength, from trials that spread out from a `first` one."""
 
     name: str
     #: Whether each trial needs its degrees of freedom, which cost a second solve.
     needs_freedom = False
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    def __init__(self, first: float) -> None:
+        self.first = first
 
     def next(self, trials: Sequence[Trial]) -> float | None:
         """The strength to try now, or None when it is time to choose."""
         if not trials:
-            return self.task.unit_strength
+            return self.first
         return self._extend(sorted(trials)) if len(trials) < MAX_TRIALS else None
 
     @abstractmethod

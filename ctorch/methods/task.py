@@ -56,6 +56,12 @@ class Task:
         """How many processes share the views."""
         return round(self.term.total(self.term.data.new_ones(())).item())
 
+    @cached_property
+    def views(self) -> int:
+        """The views of all processes together."""
+        own = self.term.data.new_tensor(len(self.term.operator.geometry))
+        return round(self.term.total(own).item())
+
     def objective(self, strength: float) -> Objective:
         if self.penalty is None or strength == 0:
             return self.term
