@@ -44,7 +44,12 @@ def test_simulates_and_reconstructs_the_activity(files, ctorch_command, no_pictu
     image, grid = io.read_interfile_image(next(Path("result").glob("*.hv")))
     assert grid.shape == files.shape
     assert image.sum() == pytest.approx(files.sum().item(), rel=0.05)
-    assert (image - files).norm() < 0.35 * files.norm()
+
+    A, correction = ctorch.Projector(TEMPLATE.grid, TEMPLATE.geometry), io.read_scan("norm.hs").data
+    factors = (-A(io.read_interfile_image("mu.hv")[0]) / 10).exp() / correction
+    model = ctorch.EmissionModel(A, factors.nan_to_num(posinf=0.0), background)
+    expected = ctorch.reconstruct(model, counts, mask=correction > 0).x
+    torch.testing.assert_close(image, expected, rtol=0, atol=0.01)
 
 
 def test_attenuation_is_read_per_centimetre(files, ctorch_command):
