@@ -81,11 +81,17 @@ class Folder:
         for name in _RESULTS:
             if name != "maps.h5":
                 (self.path / name).unlink(missing_ok=True)
-        for kind in set(formats):
-            if kind == "interfile":
-                io.write_interfile_image(self.path / FORMATS[kind], maps.values[0], maps.grid)
-            else:
-                io.write_maps(self.path / FORMATS[kind], maps)
+        self.export(formats)
+
+    def export(self, formats: list[str]) -> None:
+        """Copy `maps.h5` to those of the formats that are not there yet."""
+        for kind in formats:
+            if not (path := self.path / FORMATS[kind]).exists():
+                maps = io.read_maps(self.path / "maps.h5")
+                if kind == "interfile":
+                    io.write_interfile_image(path, maps.values[0], maps.grid, overwrite=True)
+                else:
+                    io.write_maps(path, maps)
 
     def finish(self, summary: Mapping[str, Any], identity: Mapping[str, Any]) -> None:
         content = {"format": "ctorch summary", "version": _SUMMARY_VERSION, **summary}

@@ -14,10 +14,10 @@ from ctorch.io.checkpoint import fingerprint
 from ctorch.operators import Projector
 from ctorch.physics import PolyenergeticModel
 
-# Arrays held at once, from the peak memory of the default solver: of the image's size (ten pairs of
-# L-BFGS among them), of one material's projections, and of one bin's data.
-_IMAGES, _PROJECTIONS, _DATA = 36, 6, 6
-_PYTHON_AND_TORCH = 0.5e9
+# Arrays held at once, from the measured peaks of the default solver: of the image's size, of one
+# material's projections, and of one bin's data.
+_IMAGES, _PROJECTIONS, _DATA = 24, 4, 4
+_PYTHON_AND_TORCH = 1e9
 
 
 @dataclass

@@ -39,6 +39,8 @@ def solve(job: Job, folder: Folder, args: Namespace) -> int:
     }
     say = print if distributed.is_main() and not args.quiet else lambda *_: None
     if _anywhere(distributed.is_main() and folder.is_finished(identity)):
+        if distributed.is_main():
+            folder.export(args.format)
         say(f"{folder.path} already holds the finished run")
         return 0
     state = folder.begin(identity)

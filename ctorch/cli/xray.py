@@ -89,6 +89,9 @@ def _read(path: Path, args: Namespace) -> "Scan":
     scan = io.read_scan(path, views=own)
     if not len(scan.geometry):
         raise ValueError(f"{path}: no view is left for this process; check --views")
+    scan = replace(
+        scan, data=scan.data.float(), flat=None if scan.flat is None else scan.flat.float()
+    )
     if "pixel size" in scan.notes:
         warnings.warn(f"{path}: the pixel size is {scan.notes['pixel size']}", stacklevel=1)
     if args.open_beam is not None:

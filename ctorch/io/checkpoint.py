@@ -50,5 +50,5 @@ def fingerprint(tensors: Iterable[Tensor | None]) -> str:
     for tensor in tensors:
         if tensor is not None:
             digest.update(str(tuple(tensor.shape)).encode())
-            digest.update(tensor.detach().cpu().reshape(-1).contiguous().numpy())
+            digest.update(tensor.detach().cpu().reshape(-1).contiguous().numpy().data)
     return digest.hexdigest()

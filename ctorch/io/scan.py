@@ -148,7 +148,8 @@ class Scan:
         """A window of the detector; the rays keep their places."""
         geometry = self._panel().cropped(rows, cols)
         windows = [w or slice(None) for w in (rows, cols)][-len(geometry.detector_shape) :]
-        return self._mapped(lambda v: self._per_pixel(v)[(..., *windows)].clone(), geometry)
+        index: Any = (..., *windows)
+        return self._mapped(lambda values: self._per_pixel(values)[index].clone(), geometry)
 
     def binned(self, factor: int | Sequence[int]) -> "Scan":
         """Pixels merged `factor` at a time, leaving out masked ones and any remainder.

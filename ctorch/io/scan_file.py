@@ -67,7 +67,7 @@ def read_scan_file(file: Any, views: slice) -> Scan:
         grid=Grid(**facts["grid"]) if facts["grid"] else covered_grid(geometry),
         materials=tuple(facts["materials"]),
         notes=facts["notes"],
-        **arrays,  # type: ignore[arg-type]
+        **arrays,
     )
 
 

@@ -1,5 +1,6 @@
 """Real signals, sent to real child processes. They are forked, to spare each importing torch."""
 
+import json
 import multiprocessing
 import os
 import shutil
@@ -100,8 +101,9 @@ def test_a_kill_while_the_results_are_written(small, tmp_path):
     assert main(words) == 0
     assert torch.equal(result(tmp_path), written)
     changed = (tmp_path / "maps.h5").stat().st_mtime_ns
-    assert main(words) == 0
+    assert main([*words, "--format", "tiff"]) == 0
     assert (tmp_path / "maps.h5").stat().st_mtime_ns == changed
+    assert (tmp_path / "maps.tif").exists()
 
 
 def test_ctrl_c_and_sigterm_save_the_image(small, tmp_path, unbroken, ctorch_command):
@@ -140,9 +142,9 @@ def test_the_output_folder_is_checked_before_the_scan_is_read(tmp_path, ctorch_c
 
 
 def test_the_memory_limit_can_be_set(small, tmp_path, monkeypatch, ctorch_command):
-    monkeypatch.setenv("CTORCH_MEMORY_GB", "1")
+    monkeypatch.setenv("CTORCH_MEMORY_GB", "2")
     status, message = ctorch_command(*command(small, tmp_path, "--shape", "4000"))
-    assert status == 1 and "(4000, 4000) needs about" in message and "limit is 1 GB" in message
+    assert status == 1 and "(4000, 4000) needs about" in message and "limit is 2 GB" in message
 
 
 def test_a_frozen_checkpoint_still_resumes(tmp_path):
@@ -152,6 +154,10 @@ def test_a_frozen_checkpoint_still_resumes(tmp_path):
     objective = io.read_maps(tmp_path / "maps.h5").history["objective"]
     assert objective[:4] == frozen.state["history"][:, 1].tolist()
     assert len(objective) == 10 and objective[-1] < objective[3]
+    now, then = (
+        json.loads(p.read_text()) for p in (tmp_path / "summary.json", SAMPLES / "summary-v1.json")
+    )
+    assert now.keys() >= then.keys() and now["run"] == then["run"]
 
 
 def test_two_ranks_under_torchrun_match_one_process(small, tmp_path):
