@@ -28,25 +28,30 @@ class Case(NamedTuple):
 
 
 def load_phantom(every):
-    """Adipose and glandular weights, from every so many voxels, and their grid."""
+    """Adipose and glandular weights, from every so many voxels, and their grid.
+
+    The chest wall comes to lie at `y = 0`, along the source's swing.
+    """
     with gzip.open(_study.public_data("victre") / "pcl_1.raw.gz") as file:
         labels = np.frombuffer(file.read(), np.uint8).reshape(SHAPE)[::every, ::every, ::every]
+    labels = labels.transpose(0, 2, 1)
     size = [n * every * VOXEL for n in labels.shape]
-    grid = ctorch.Grid(labels.shape, every * VOXEL, center=(AIR_GAP + size[0] / 2, 0, 0))
+    grid = ctorch.Grid(labels.shape, every * VOXEL, center=(AIR_GAP + size[0] / 2, size[1] / 2, 0))
     return phantoms.from_victre(labels), grid
 
 
 def simulate(quick):
     """25 views over 50°. Each pixel counts the photons along 2 × 2 rays."""
     weights, fine = load_phantom(every=4 if quick else 1)
-    coarse = fine.resampled((7, 36, 22) if quick else (26, 108, 66))
-    pixel, detector = (3.0, (42, 50)) if quick else (1.0, (126, 150))
+    coarse = fine.resampled((7, 22, 36) if quick else (26, 66, 108))
+    pixel, detector = (3.0, (25, 56)) if quick else (1.0, (75, 168))
     rays = geometry.tomosynthesis(
         angles_deg=torch.linspace(-25, 25, 25),
         detector_shape=[2 * n for n in detector],
         pixel_size=pixel / 2,
         source_to_detector=650.0,
         pivot_height=50.0,
+        detector_offset=(detector[0] * pixel / 2, 0.0),
     )
     tube = physics.Spectrum.tube(kvp=28, anode="W", filters={"Rh": 0.05})
     spectrum = tube.resampled(torch.linspace(10, 28, 37)).scaled(PHOTONS_PER_MM2 * pixel**2)

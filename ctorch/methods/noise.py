@@ -134,7 +134,7 @@ def expected_misfit(term: DataTerm) -> float:
     correction = photons.new_zeros((), dtype=torch.float64)
     if photons.numel() and photons.min() < means[-1]:
         rows = photons.reshape(-1, 1, photons.shape[-1])
-        nearby = functional.avg_pool1d(functional.pad(rows, (4, 4), mode="replicate"), 9, 1)
+        nearby = functional.avg_pool1d(functional.pad(rows, (16, 16), mode="replicate"), 33, 1)
         place = torch.bucketize(nearby.view_as(photons), means[:-1].to(photons), out_int32=True)
         each = excess.to(photons)[place]
         correction = (each if term.mask is None else each * term.mask).sum(dtype=torch.float64)

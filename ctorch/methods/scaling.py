@@ -12,6 +12,7 @@ from ctorch.geometry import FlatPanel, Grid
 from ctorch.methods.task import Task
 from ctorch.objectives import L1, LogCosh, Objective, Quadratic, SumToOne, Tikhonov, TotalVariation
 from ctorch.optim.vectors import norm
+from ctorch.physics import EmissionModel
 
 PENALTIES = ("tv", "tikhonov", "l1", "quadratic", "logcosh")
 
@@ -91,6 +92,8 @@ def voxel_noise(task: Task, x: Tensor) -> Tensor:
     squares = term.operator(probe).square_()
     sums = [(row[m] * squares).sum(dtype=torch.float64) for m, row in enumerate(curvature)]
     diagonal = term.total(torch.stack(sums)).cpu() / norm(probe) ** 2
+    if isinstance(task.model, EmissionModel) and not diagonal.any():
+        return torch.ones_like(diagonal)  # without counts the image is zero at any strength
     if blind := torch.nonzero(~(diagonal > 0) | diagonal.isinf()).flatten().tolist():
         cause = (
             "the two attenuate alike" if isinstance(task.model, SumToOne) else "it has no effect"
