@@ -49,6 +49,8 @@ def alternating_minimization(
     require_positive("strength", strength)
     require_positive("inner_iter", inner_iter)
     misfit = _HuberMisfit(projector, data, data_smoothing, mask)
+    if misfit.total(misfit.data.new_ones(())) > 1:
+        raise ValueError("alternating minimisation needs all the views in one process")
     variation = _HuberVariation(projector.grid, tv_smoothing)
     method = _Alternating(misfit, variation, strength, inner_iter)
     objective: Objective = misfit + strength * variation

@@ -56,8 +56,12 @@ class Problem:
     gradients: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
-        self.structured = isinstance(self.objective, Structured) and not self.unrolled
         self._face: Face | None = None
+
+    @property
+    def structured(self) -> bool:
+        """Whether points carry linear parts, so that trial steps are free."""
+        return isinstance(self.objective, Structured) and not self.unrolled
 
     def evaluate(
         self, x: Tensor, parts: Sequence[Tensor] | None = None, *, gradient: bool = True
