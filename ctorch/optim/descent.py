@@ -85,7 +85,7 @@ class Descent(Method[DescentMemory]):
 
     Under a constraint, p is proposed within the face that holds x, and the search runs on the
     chord from x to the projection of x + p. So only feasible points are evaluated, and one
-    forward projection still serves all trials. Where p fails, the memory is dropped.
+    forward projection still serves all trials. Where p fails, steepest descent starts afresh.
     """
 
     direction: Direction

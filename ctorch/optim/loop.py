@@ -136,7 +136,9 @@ def run(
             # x and its parts may have moved in place before the value was set.
             state.point = problem.evaluate(state.x, state.point.parts, gradient=False)
         value = method.final_value(problem, state)
-    result = Result(state.x, value, *outcome, state.history, state if whole else None)
+    assert outcome is not None
+    status, reason = outcome
+    result = Result(state.x, value, status, reason, state.history, state if whole else None)
     for watcher in watchers:
         watcher.finish(result)
     return result

@@ -1,5 +1,6 @@
 """The state of a run, the interface of a method, and their form as plain tensors and numbers."""
 
+import copy
 import dataclasses
 import math
 from abc import ABC, abstractmethod
@@ -158,7 +159,9 @@ def _shallow_copy(holder: Any) -> Any:
         return list(holder)
     if not dataclasses.is_dataclass(holder):
         return holder
-    return type(holder)(**{name: _shallow_copy(value) for name, value in vars(holder).items()})
+    twin = copy.copy(holder)
+    vars(twin).update({name: _shallow_copy(value) for name, value in vars(holder).items()})
+    return twin
 
 
 def _flatten(holder: Any, prefix: str, flat: dict[str, Any]) -> None:

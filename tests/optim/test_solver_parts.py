@@ -181,7 +181,9 @@ def test_unrolled_steps_are_the_classical_ones_and_differentiable(build, bounds)
         method, problem = build(steps.__getitem__), Problem(f, bounds, unrolled=True)
         state = method.start(problem, start)
         for _ in steps:
+            earlier, state = state, state.copy()
             method.step(problem, state)
+            assert earlier.point is not state.point and earlier.memory is not state.memory
             state.iteration += 1
         return state.x
 
