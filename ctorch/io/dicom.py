@@ -1,5 +1,6 @@
 """Tomosynthesis projections in DICOM: one mammography image a view, or one multi-frame file."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,11 @@ def dicom_files(path: Path) -> list[Path]:
             with open(candidate, "rb") as file:
                 if file.read(132)[128:] == b"DICM" or candidate.suffix.lower() == ".dcm":
                     found.append(candidate)
+    # A view cut off before its marker would otherwise go missing without a word.
+    series = {re.sub("[0-9]+", "0", file.name) for file in found}
+    for other in set(files_in(path) if path.is_dir() else []).difference(found):
+        if re.sub("[0-9]+", "0", other.name) in series:
+            raise ValueError(f"{other}: it is named like the views, but is damaged or no DICOM")
     return found
 
 
@@ -75,6 +81,8 @@ def _views_of(file: Path) -> list[View]:
         header = pydicom.dcmread(file, stop_before_pixels=True)
         count = int(header.get("NumberOfFrames") or 1)
         _require_raw(View(file, header, 0))
+        if not header.get("Rows") or not header.get("Columns"):
+            raise ValueError("it holds no image, or is cut short")
         if count > 1 and len(header.get("PerFrameFunctionalGroupsSequence", [])) != count:
             raise ValueError(f"its {count} frames do not each have a functional group of tags")
         return [View(file, header, frame) for frame in range(count)]

@@ -1,9 +1,13 @@
 """The images are drawn in the patient's frame from a closed form, then hung as vendors do."""
 
+import warnings
+
 import numpy as np
 import pydicom
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from pydicom.dataset import Dataset
 from pydicom.uid import ExplicitVRLittleEndian, RLELossless
 
@@ -160,3 +164,12 @@ def test_a_single_view_a_second_series_and_a_cut_file(tmp_path):
     save(tmp_path / "IM9", shadow(0, 0), SeriesInstanceUID="1.2.4")
     with pytest.raises(ValueError, match="2 series"):
         io.read_scan(tmp_path)
+
+
+@given(fraction=st.floats(0, 0.999))
+def test_a_view_cut_anywhere_is_never_skipped_or_misread(tmp_path_factory, fraction):
+    folder = save_series(tmp_path_factory.mktemp("cut"))
+    content = (folder / "IM3").read_bytes()
+    (folder / "IM3").write_bytes(content[: int(fraction**3 * len(content))])
+    with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match="IM3"):
+        io.read_scan(folder)
