@@ -1,9 +1,12 @@
 """`ctorch calibrate`: fit a scanner's spectrum, background and air level."""
 
 import argparse
+import re
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from ctorch.cli import options
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -24,12 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "with a column of thickness in mm for each material, then one of transmission",
     )
     add("--out", type=Path, required=True, metavar="FILE", help="the calibration to write (JSON)")
-    add("--material", action="append", required=True, help="once for each column or map")
-    add("--density", action="append", type=float, help="g/cm³, once for each material")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add(
+        "--material", **several, required=True, metavar="NAME[:DENSITY]", help="one a column or map"
+    )
     add("--maps", type=Path, metavar="FILE", help="the object's volume fractions, as ctorch maps")
-    add("--kvp", type=float, help="the tube's voltage, if the file does not give it")
+    add("--kvp", type=options.positive, help="the tube's voltage, if the file does not give it")
     add("--anode", help="W unless the file says otherwise")
-    add("--filter", action="append", type=_layer, metavar="MATERIAL=MM", help="such as Al=0.5")
+    add("--filter", **several, type=options.layer, metavar="Al=MM", help="all of the filters")
     add("--spectrum", type=Path, metavar="FILE", help="a table of photons, instead of a tube")
     add("--detector", choices=("integrating", "counting"), help="integrating unless the file says")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the table's decimal mark")
@@ -42,10 +47,7 @@ def run(args: argparse.Namespace) -> None:
 
     require_new(args.out, overwrite=args.overwrite)
     require_writable(args.out.parent)
-    densities = args.density or [None] * len(args.material)
-    if len(densities) != len(args.material):
-        raise ValueError(f"give --density once for each of {args.material}, got {densities}")
-    materials = list(map(physics.material, args.material, densities))
+    materials = [options.material(text) for text in args.material]
 
     scan = mask = None
     if args.file.suffix.lower() in _TABLE_SUFFIXES:
@@ -77,14 +79,6 @@ def run(args: argparse.Namespace) -> None:
     print(f"air level: {fit.air_level:.4f}")
     print(f"misfit in -log transmission: {fit.misfit:.2g}")
     print(f"wrote {args.out}; pass it to `ctorch reconstruct` with --calibration")
-
-
-def _layer(text: str) -> tuple[str, float]:
-    name, _, thickness = text.rpartition("=")
-    try:
-        return name, float(thickness if name else "")
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected MATERIAL=MM, got {text!r}") from None
 
 
 def _tube(args: argparse.Namespace, known: "Tube | None") -> "Tube | None":
@@ -124,8 +118,6 @@ def _read_wedge(args: argparse.Namespace) -> "tuple[Tensor, Tensor]":
 
 def _millimetres(names: list[str]) -> "Tensor":
     """The unit of each column of thickness, from its heading."""
-    import re
-
     import torch
 
     units = {"cm": 10.0, "um": 1e-3, "μm": 1e-3}
@@ -144,7 +136,9 @@ def _known_object(scan: "Scan", args: argparse.Namespace) -> "tuple[Scan, Tensor
     if args.maps:
         maps = io.read_maps(args.maps)
         if len(maps.names) != len(args.material):
-            raise ValueError(f"give --material once for each of {maps.names}, got {args.material}")
+            raise ValueError(
+                f"--material must name one for each of {maps.names}, got {args.material}"
+            )
         return scan, Projector(maps.grid, scan.geometry)(maps.values).clamp_min(0)
     if len(args.material) != 1 or not isinstance(scan.geometry, FlatPanel):
         raise ValueError("without --maps, the scan must be of one material and on a flat detector")
