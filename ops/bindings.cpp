@@ -94,7 +94,18 @@ Beam<T> beam_of(const In<T>& paths, const In<T>& attenuation) {
 }
 
 template <class T>
+PerRay<T> per_ray(const char* name, const std::optional<In<T>>& array, Index batch, Index bins) {
+    if (!array) return {};
+    const Shape shape = shape_of(name, *array, 3);
+    const Shape fitting{shape[0] == 1 ? 1 : batch, shape[1] == 1 ? 1 : bins,
+                        std::max<Index>(shape[2], 1)};
+    return {data_of(name, *array, fitting), shape[0], shape[1], shape[2]};
+}
+
+template <class T>
 struct Bound {
+    using Maybe = std::optional<In<T>>;
+
     static void project(In<T> volume, Out<T> data, In<double> row_ends, In<double> col_ends,
                         Spacing spacing, int shared_axis, Where where) {
         const Scan scan = scan_of(volume, data, row_ends, col_ends, spacing, shared_axis);
@@ -150,6 +161,33 @@ struct Bound {
         ctorch::sum_over_rays(beam, columns, factors.data(), sums.data(), launch_at(where));
     }
 
+    static void misfit(In<T> paths, Maybe change, In<T> attenuation, In<T> response, Maybe fixed,
+                       In<T> data, Maybe weights, Maybe factors, Maybe background,
+                       std::optional<In<bool>> mask, int loss, double negligible, double step,
+                       double factor, Out<double> totals, std::optional<Out<T>> derivative,
+                       Where where) {
+        const Shape shape = shape_of("paths", paths, 3), table = shape_of("response", response, 2);
+        const Index batch = shape[0], materials = shape[1] + fixed.has_value(), bins = table[1];
+        const Misfit<T> term{{batch, materials, shape[2], table[0], paths.data(),
+                              data_of("attenuation", attenuation, {table[0], materials})},
+                             change ? data_of("change", *change, shape) : nullptr,
+                             fixed ? data_of("fixed", *fixed, {shape[2]}) : nullptr,
+                             response.data(),
+                             bins,
+                             per_ray<T>("data", data, batch, bins),
+                             per_ray<T>("weights", weights, batch, bins),
+                             per_ray<T>("factors", factors, batch, bins),
+                             per_ray<T>("background", background, batch, bins),
+                             per_ray<bool>("mask", mask, batch, bins),
+                             Loss(loss),
+                             negligible,
+                             step};
+        double* sums = data_of("totals", totals, {2});
+        T* out = derivative ? data_of("derivative", *derivative, shape) : nullptr;
+        nb::gil_scoped_release unlocked;
+        ctorch::misfit(term, sums, factor, out, launch_at(where));
+    }
+
     static void total_variation(In<T> image, In<T> weights, std::optional<In<T>> direction,
                                 double step, Spacing spacing, double smoothing, Out<double> totals,
                                 std::optional<Out<T>> gradient, Where where) {
@@ -185,6 +223,9 @@ void define_all(nb::module_& module) {
     define(module, "sum_over_energies", Bound<T>::sum_over_energies);
     define(module, "sum_over_rays", Bound<T>::sum_over_rays);
     define(module, "total_variation", Bound<T>::total_variation);
+#ifdef CTORCH_VECTOR_BYTES
+    define(module, "misfit", Bound<T>::misfit);
+#endif
 }
 
 // The instruction sets beyond the baseline that this CPU has, best first.

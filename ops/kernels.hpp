@@ -64,6 +64,33 @@ template <class T>
 void sum_over_rays(const Beam<T>& beam, Index columns, const T* factors, double* sums,
                    Launch launch);
 
+// An array (items or 1, bins or 1, period) that repeats along the rays; `values` may be null.
+template <class T>
+struct PerRay {
+    const T* values;
+    Index items, bins, period;
+};
+
+enum class Loss { poisson, squares, log_squares };
+
+// A data term at paths + step * change. With `fixed`, the beam's last material is known: its paths
+// are those (rays,), and `beam.paths` and `change` hold the other materials only.
+template <class T>
+struct Misfit {
+    Beam<T> beam;
+    const T *change, *fixed, *response;
+    Index bins;
+    PerRay<T> data, weights, factors, background;
+    PerRay<bool> mask;
+    Loss loss;
+    double negligible, step;
+};
+
+// totals: the value and its slope in the step. derivative: factor * d value / d paths, or null.
+// Only the CPU back ends have this; a GPU composes it from log_transmission.
+template <class T>
+void misfit(const Misfit<T>& misfit, double* totals, double factor, T* derivative, Launch launch);
+
 // Smoothed total variation at image + step * direction. A 2D image has shape[0] = 1.
 template <class T>
 struct Variation {

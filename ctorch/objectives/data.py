@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ctorch._checks import as_float_tensor, require_finite, require_positive, require_shape
 from ctorch.objectives.base import Objective, Parts
+from ctorch.objectives.fused import fused_misfit
 from ctorch.optim.vectors import add, add_, dot, scale_
 from ctorch.physics import ForwardModel
 
@@ -124,38 +125,25 @@ class DataTerm(Objective):
     def value_at(self, x: Tensor, parts: Parts) -> float:
         if not parts:
             return super().value_at(x, parts)
-        paths = self._flat(parts[0])
-        value = sum(self._on_chunk(paths[..., rays], rays)[0] for rays in self._chunks())
-        return self._totals(value)[0]
+        return self._over_rays(parts[0])[0]
 
     def accumulate(
         self, x: Tensor, parts: Parts, factor: float, gradient: Tensor | None
     ) -> tuple[float, Tensor]:
         if not parts:
             return super().accumulate(x, parts, factor, gradient)
-        paths = self._flat(parts[0])
-        value, derivatives = 0.0, torch.empty_like(paths)
-        for rays in self._chunks():
-            share, derivative = self._on_chunk(paths[..., rays], rays)
-            value += share
-            derivatives[..., rays] = derivative if factor == 1 else scale_(derivative, factor)
-        own = self.operator.adjoint(derivatives.view_as(parts[0])).contiguous()
+        derivative = parts[0].new_empty(parts[0].shape)
+        value, _ = self._over_rays(parts[0], derivative=derivative, factor=factor)
+        own = self.operator.adjoint(derivative).contiguous()
         self.count_projections(1)
-        return self._totals(value)[0], own if gradient is None else add_(gradient, 1.0, own)
+        return value, own if gradient is None else add_(gradient, 1.0, own)
 
     def along(
         self, x: Tensor, parts: Parts, direction: Tensor, direction_parts: Parts, step: float
     ) -> tuple[float, float]:
         if not parts:
             return super().along(x, parts, direction, direction_parts, step)
-        paths, change = self._flat(parts[0]), self._flat(direction_parts[0])
-        value = slope = 0.0
-        for rays in self._chunks():
-            share, derivative = self._on_chunk(add(paths[..., rays], step, change[..., rays]), rays)
-            value += share
-            slope += dot(derivative, change[..., rays])
-        value, slope = self._totals(value, slope)
-        return value, slope
+        return self._over_rays(parts[0], change=direction_parts[0], step=step)
 
     @torch.no_grad()
     def curvature(self, paths: Tensor) -> Tensor:
@@ -193,6 +181,43 @@ class DataTerm(Objective):
             information = torch.where(mask, information, 0.0)
         root = information.sqrt().unsqueeze(-2)
         return root if slope is None else root * slope
+
+    def _fused_loss(self) -> tuple[str, float] | None:
+        """The name of the kernel's loss that equals `loss`, if any, and its negligible count."""
+        return None
+
+    def _over_rays(
+        self,
+        paths: Tensor,
+        *,
+        change: Tensor | None = None,
+        step: float = 0.0,
+        derivative: Tensor | None = None,
+        factor: float = 1.0,
+    ) -> tuple[float, float]:
+        """The value at `paths + step · change` and its slope in `step`, over all processes.
+
+        `factor` times the derivative with respect to the paths is written to `derivative`.
+        """
+        paths = self._flat(paths)
+        change, derivative = (v if v is None else self._flat(v) for v in (change, derivative))
+        value = slope = 0.0
+        if (fused := fused_misfit(self, paths)) is not None:
+            value, slope = fused.evaluate(paths, change, step, derivative, factor)
+        else:
+            for rays in self._chunks():
+                at = paths[..., rays]
+                at = at if change is None else add(at, step, change[..., rays])
+                share, pull = self._on_chunk(at, rays)
+                value += share
+                if change is not None:
+                    slope += dot(pull, change[..., rays])
+                if derivative is not None:
+                    derivative[..., rays] = pull if factor == 1 else scale_(pull, factor)
+        if hasattr(self.operator, "total"):
+            sums = torch.tensor([value, slope], dtype=torch.float64, device=self.data.device)
+            value, slope = self.total(sums).tolist()
+        return value, slope
 
     def _on_chunk(self, paths: Tensor, rays: slice) -> tuple[float, Tensor]:
         """The value on a run of rays, and its derivative with respect to their `paths`."""
@@ -261,11 +286,6 @@ class DataTerm(Objective):
         if math.prod(values.shape[split:]) == 1:
             return values
         return values.expand(*values.shape[:split], *self._ray_shape).contiguous()
-
-    def _totals(self, *sums: float) -> list[float]:
-        if not hasattr(self.operator, "total"):
-            return list(sums)
-        return self.total(torch.tensor(sums, dtype=torch.float64, device=self.data.device)).tolist()
 
     def _require_shape(self, shape: tuple[int, ...]) -> None:
         if shape != self.data.shape:

@@ -47,6 +47,10 @@ class LeastSquares(_Residual):
     def information(self, expected: Tensor, data: Tensor) -> Tensor:
         return expected.new_ones(())
 
+    def _fused_loss(self) -> tuple[str, float] | None:
+        name = "log_squares" if self.takes_log else "squares"
+        return (name, 0.0) if type(self).loss is LeastSquares.loss else None
+
 
 class LeastAbsolute(_Residual):
     """`Σ weights · (sqrt(r² + smoothing²) - smoothing)` for `r = model(x) - data`.
@@ -119,6 +123,9 @@ class Poisson(DataTerm):
         # 1 / ȳ, kept within reason where a poor image expects far too few counts.
         counts = torch.maximum(expected, data / 2)
         return torch.where(counts > self._negligible, 1 / counts, 0.0)
+
+    def _fused_loss(self) -> tuple[str, float] | None:
+        return ("poisson", self._negligible) if type(self).loss is Poisson.loss else None
 
 
 def _has_log(model: Any) -> bool:

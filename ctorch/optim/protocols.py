@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ctorch.optim.vectors import Scalar
+from ctorch.optim.vectors import Scalar, keep_
 
 
 class Structured(ABC):
@@ -82,7 +82,7 @@ class Constraint(Proximal):
 
         A set with equalities overrides this: a simplex also removes the mean of the free entries.
         """
-        return v * free if torch.is_grad_enabled() else v.mul_(free)
+        return keep_(v, free)
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         """The projection. Override it if a step that varies between coupled elements matters."""

@@ -9,8 +9,8 @@ from torch import Tensor
 # A float, or a 0-d tensor where a graph runs through it.
 Scalar = Any
 
-# On a CPU two float64 chunks stay in the second-level cache; elsewhere launches cost more.
-_CPU_CHUNK = 1 << 15
+# On a CPU a chunk stays in the cache, yet is worth all threads; elsewhere launches cost more.
+_CPU_CHUNK = 1 << 18
 _DEVICE_CHUNK = 1 << 24
 
 
@@ -73,6 +73,19 @@ def add(y: Tensor, factor: Scalar, x: Tensor, *, out: Tensor | None = None) -> T
 def add_(y: Tensor, factor: Scalar, x: Tensor) -> Tensor:
     """y + factor · x, which may overwrite y. Use the result."""
     return add(y, factor, x, out=y)
+
+
+def keep_(x: Tensor, mask: Tensor) -> Tensor:
+    """x where the boolean `mask` is true and zero elsewhere, which may overwrite x. Use the result."""
+    if torch.is_grad_enabled():
+        return x * mask
+    if not (x.is_cpu and x.shape == mask.shape and x.is_contiguous() and mask.is_contiguous()):
+        return x.mul_(mask)
+    # torch first converts the whole mask to the dtype of x, and bytes faster than booleans.
+    factors = mask.view(-1).view(torch.uint8).split(_CPU_CHUNK)
+    for part, factor in zip(x.view(-1).split(_CPU_CHUNK), factors, strict=True):
+        part.mul_(factor)
+    return x
 
 
 def scale_(x: Tensor, factor: Scalar) -> Tensor:

@@ -9,7 +9,7 @@ import json
 import peers
 import torch
 import workloads
-from workloads import best_time
+from workloads import best_time, pair_time
 
 from ctorch import Projector
 from ctorch.operators import backends
@@ -25,11 +25,6 @@ def smooth_object(grid):
         u = torch.linspace(0, 1, n)
         image = image[..., None] * torch.sin(torch.pi * u) ** 2 * (0.2 + u)
     return image
-
-
-def pair_time(A, x, repeats):
-    forward, y = best_time(lambda: A(x), repeats)
-    return forward + best_time(lambda: A.adjoint(y), repeats)[0]
 
 
 def peer_time(peer, A, x, repeats):

@@ -1,13 +1,15 @@
 """The scans that the benchmarks time, and how they time them."""
 
 import platform
+import resource
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from ctorch import Grid, geometry
+from ctorch import Grid, PolyenergeticModel, Projector, geometry, phantoms, physics
 from ctorch.operators import backends
 
 
@@ -52,14 +54,40 @@ def pet():
     return Grid((47, 192, 192), (3.27, 3.646, 3.646)), geometry.pet_scanner("discovery-ste")[::35]
 
 
+def breast_spectrum():
+    tube = physics.Spectrum.tube(kvp=28, anode="W", filters={"Al": 0.7})
+    return tube.resampled(torch.linspace(10, 28, 37, dtype=torch.float64))
+
+
+def breast_scan(grid, scan, photons=1e5):
+    """The two-material model with 37 energies, and noisy counts of the breast phantom."""
+    spectrum = breast_spectrum().scaled(photons)
+    table = physics.attenuation_table(["adipose", "glandular"], spectrum.energies)
+    model = PolyenergeticModel(Projector(grid, scan), table, physics.counting_response(spectrum))
+    counts = model(phantoms.breast(grid, samples=1))
+    return model, physics.poisson_noise(counts, generator=torch.Generator().manual_seed(0))
+
+
 def best_time(function, repeats=3):
     """The least wall time of a few calls, and the last result."""
     times = []
     for _ in range(repeats):
+        result = None  # frees the last one first
         start = time.perf_counter()
         result = function()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def pair_time(A, x, repeats):
+    forward, y = best_time(lambda: A(x), repeats)
+    return forward + best_time(lambda: A.adjoint(y), repeats)[0]
+
+
+def peak_gigabytes():
+    """This process's largest resident memory so far."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def machine():

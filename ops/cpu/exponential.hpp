@@ -17,25 +17,52 @@ struct Format {
     static constexpr T reach = T(bias * 4 / 5);
 };
 
-constexpr double power_coefficient(int k) {
-    return k == 0 ? 1 : power_coefficient(k - 1) * ln2 / k;
+constexpr double taylor(int k) { return k == 0 ? 1 : taylor(k - 1) * ln2 / k; }
+
+// Of 2^x on [-1/2, 1/2]. In single precision, Chebyshev's economisation folds the terms of degree
+// six and seven into the lower ones, which leaves a relative error of 2e-7.
+template <class T>
+constexpr T power_coefficient(int k) {
+    constexpr double folded[6] = {0, 7.0 / 4096, -9.0 / 256, -7.0 / 128, 3.0 / 8, 7.0 / 16};
+    return T(sizeof(T) == 4 ? taylor(k) + folded[k] * taylor(6 + k % 2) : taylor(k));
 }
 
-// 2^x for |x| <= Format::reach. NaN stays NaN.
-template <class V>
+// 2^x for |x| <= Format::reach. NaN stays NaN, unless x is known to be `Finite`.
+template <bool Finite = false, class V>
 CTORCH_INLINE V power_of_two(V x) {
     using T = Element<V>;
-    constexpr int degree = sizeof(T) == 4 ? 6 : 12, mantissa = Format<T>::mantissa;
-    // Adding this rounds to an integer, and leaves the biased exponent in the low bits.
-    constexpr T shifter = T(3) * T(Index(1) << (mantissa - 1)) + Format<T>::bias;
+    constexpr int degree = sizeof(T) == 4 ? 5 : 12, mantissa = Format<T>::mantissa;
+    // Adding this rounds to an integer, and leaves that in the low bits.
+    constexpr T shifter = T(3) * T(Index(1) << (mantissa - 1)) + (Finite ? 0 : Format<T>::bias);
     using Unsigned = Vec<std::make_unsigned_t<Element<Bits<V>>>, lanes<V>>;
     const V shifted = x + shifter, fraction = x - (shifted - shifter);
-    V series = splat(T(power_coefficient(degree)));
+    V series = splat(power_coefficient<T>(degree));
     unroll<degree>([&](auto k) CTORCH_ALWAYS {
-        constexpr T coefficient = T(power_coefficient(degree - 1 - k));
+        constexpr T coefficient = power_coefficient<T>(degree - 1 - k);
         series = series * fraction + coefficient;
     });
-    return series * V(Unsigned(shifted) << mantissa);
+    const Unsigned exponent = Unsigned(shifted) << mantissa;
+    return Finite ? V(Unsigned(series) + exponent) : series * V(exponent);
+}
+
+// e^x, infinite above the reach and all but zero below it.
+template <class V>
+CTORCH_INLINE V exponential(V x) {
+    using T = Element<V>;
+    const V reach = splat(Format<T>::reach), power = x * T(1 / ln2);
+    return power > reach ? splat(std::numeric_limits<T>::infinity())
+                         : power_of_two(max(-reach, power));
+}
+
+// e^x - 1, without cancellation near zero.
+template <class V>
+CTORCH_INLINE V exponential_less_one(V x) {
+    using T = Element<V>;
+    constexpr int terms = sizeof(T) == 4 ? 7 : 13;
+    V series = splat(T(1));
+    unroll<terms - 1>([&](auto k)
+                          CTORCH_ALWAYS { series = 1 + series * x * T(1.0 / (terms - k)); });
+    return max(x, -x) < T(ln2 / 2) ? series * x : exponential(x) - 1;
 }
 
 // The natural logarithm of positive normal numbers.

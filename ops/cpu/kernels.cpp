@@ -1,6 +1,7 @@
 // The CPU back end. It is compiled once for each instruction set, into a module of its own, so that
 // the linker cannot hand one set's code to another.
 #include "lines.hpp"
+#include "misfit.hpp"
 #include "per_ray.hpp"
 #include "shared_plane.hpp"
 #include "spectral.hpp"
@@ -71,6 +72,14 @@ void sum_over_rays(const Beam<T>& beam, Index columns, const T* factors, double*
                    Launch launch) {
     spectral::sum_over_rays(beam, columns, factors, sums, threads_for(beam, launch));
 }
+
+template <class T>
+void misfit(const Misfit<T>& term, double* totals, double factor, T* derivative, Launch launch) {
+    data_term::evaluate(term, totals, factor, derivative, threads_for(term.beam, launch));
+}
+
+template void misfit(const Misfit<float>&, double*, double, float*, Launch);
+template void misfit(const Misfit<double>&, double*, double, double*, Launch);
 
 template <class T>
 void total_variation(const Variation<T>& v, double* totals, T* gradient, Launch launch) {

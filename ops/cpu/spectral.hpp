@@ -70,17 +70,34 @@ template <class T>
 class Tile {
 public:
     Index item, first, count;
-    std::vector<Row<T>> terms;
+    std::vector<Row<T>> paths, terms;
+    std::vector<Row<T>> means;  // room for what a bin finds
 
-    explicit Tile(const Beam<T>& beam) : terms(beam.energies), beam_(beam), paths_(beam.materials) {
-        for (Index i = 0; i < beam.energies * beam.materials; ++i)
+    explicit Tile(const Beam<T>& beam)
+        : paths(beam.materials),
+          terms(beam.energies),
+          means(beam.materials),
+          beam_(beam),
+          steepest_(beam.materials) {
+        for (Index i = 0; i < beam.energies * beam.materials; ++i) {
             rates_.push_back(T(-double(beam.attenuation[i]) / ln2));
+            T& steepest = steepest_[i % beam.materials];
+            // A NaN stays, and then no tile counts as within reach.
+            if (steepest == steepest && !(std::abs(rates_[i]) <= steepest))
+                steepest = std::abs(rates_[i]);
+        }
     }
 
-    void move_to(Index item_, Index first_) {
-        item = item_, first = first_, count = std::min(tile_rays<T>, beam_.rays - first);
+    void place(Index index) {
+        const Index each = ceil_div(beam_.rays, tile_rays<T>);
+        item = index < each ? 0 : index / each;
+        first = (index - item * each) * tile_rays<T>;
+        count = std::min(tile_rays<T>, beam_.rays - first);
+    }
+
+    void load_paths() {
         for (Index m = 0; m < beam_.materials; ++m)
-            load_row(paths_[m], beam_.paths + offset(beam_.materials, m), count);
+            load_row(paths[m], beam_.paths + offset(beam_.materials, m), count);
     }
 
     // Of this tile in channel `channel` of an array of shape (batch, channels, rays).
@@ -88,32 +105,50 @@ public:
         return (item * channels + channel) * beam_.rays + first;
     }
 
-    // To base two.
+    // To base two. A number of materials that is known when compiling unrolls the sum.
+    template <int Materials = 0>
     CTORCH_INLINE Row<T> exponents(Index energy) const {
+        const Index materials = Materials ? Materials : beam_.materials;
+        const T* rate = rates_.data() + energy * materials;
         Row<T> sum{};
-        const T* rate = rates_.data() + energy * beam_.materials;
-        for (const Row<T>& path : paths_) {
-            unroll<U>([&](auto u) CTORCH_ALWAYS { sum.part[u] += *rate * path.part[u]; });
-            ++rate;
-        }
+        for (Index m = 0; m < materials; ++m)
+            unroll<U>([&](auto u) CTORCH_ALWAYS {
+                const Vec<T> term = rate[m] * paths[m].part[u];
+                sum.part[u] = Materials && m == 0 ? term : sum.part[u] + term;
+            });
         return sum;
     }
 
     // Fills `terms`, with the exponents kept within reach.
     void exponentiate() {
-        const Vec<T> reach = splat(Format<T>::reach);
-        for (Index e = 0; e < beam_.energies; ++e) {
-            const Row<T> x = exponents(e);
-            terms[e] = map<T>([&](auto u) CTORCH_ALWAYS {
-                return power_of_two(min(reach, max(-reach, x.part[u])));
-            });
-        }
+        if (beam_.materials == 1) return exponentiate<1>();
+        if (beam_.materials == 2) return exponentiate<2>();
+        beam_.materials == 3 ? exponentiate<3>() : exponentiate<0>();
     }
 
 private:
     const Beam<T>& beam_;
-    std::vector<Row<T>> paths_;
-    std::vector<T> rates_;
+    std::vector<T> rates_, steepest_;  // by energy and material; each material's largest in size
+
+    template <int Materials>
+    void exponentiate() {
+        const Vec<T> reach = splat(Format<T>::reach);
+        Bits<Vec<T>> within = ~Bits<Vec<T>>{};
+        for (int u = 0; u < U; ++u) {
+            Vec<T> bound{};
+            for (Index m = 0; m < beam_.materials; ++m)
+                bound += steepest_[m] * max(paths[m].part[u], -paths[m].part[u]);
+            within &= bound < reach;
+        }
+        auto fill = [&](auto&& power) CTORCH_ALWAYS {
+            for (Index e = 0; e < beam_.energies; ++e) {
+                const Row<T> x = exponents<Materials>(e);
+                unroll<U>([&](auto u) CTORCH_ALWAYS { terms[e].part[u] = power(x.part[u]); });
+            }
+        };
+        if (all(within)) return fill([](Vec<T> x) CTORCH_ALWAYS { return power_of_two<true>(x); });
+        fill([&](Vec<T> x) CTORCH_ALWAYS { return power_of_two(min(reach, max(-reach, x))); });
+    }
 };
 
 template <class T>
@@ -124,11 +159,13 @@ Index tile_count(const Beam<T>& beam) {
 // Calls body(tile, task) for all tiles, in `tasks` equal shares.
 template <class T, class Body>
 void for_tiles(const Beam<T>& beam, Index tasks, int threads, Body&& body) {
-    const Index each = ceil_div(beam.rays, tile_rays<T>), tiles = tile_count(beam);
+    const Index tiles = tile_count(beam);
     parallel_for(tasks, threads, [&](Index task, int) {
         Tile<T> tile(beam);
         for (Index i = split_at(tiles, tasks, task); i < split_at(tiles, tasks, task + 1); ++i) {
-            tile.move_to(i / each, i % each * tile_rays<T>);
+            tile.place(i);
+            tile.load_paths();
+            tile.exponentiate();
             body(tile, task);
         }
     });
@@ -161,24 +198,19 @@ public:
         largest_ = T(least * std::exp2(Format<T>::reach - 1));
     }
 
-    // `slope` may be null; its materials lie beam.rays apart.
-    CTORCH_INLINE void evaluate(const Tile<T>& tile, T* log, T* slope) const {
+    // The log of the sum, and the mean attenuation of the first `materials` materials.
+    CTORCH_INLINE Row<T> evaluate(const Tile<T>& tile, Row<T>* means, Index materials) const {
         const Row<T> sum = shares_[0].dot(tile.terms.data());
         Bits<Vec<T>> safe = ~Bits<Vec<T>>{};
         for (const Vec<T>& part : sum.part) safe &= (part > smallest_) & (part < largest_);
-        if (!all(safe)) return evaluate_shifted(tile, log, slope);
-        store_row(log,
-                  map<T>([&](auto u) CTORCH_ALWAYS { return logarithm(sum.part[u]) + log_peak_; }),
-                  tile.count);
-        if (!slope) return;
+        if (!all(safe)) return evaluate_shifted(tile, means, materials);
         const Row<T> inverse = map<T>([&](auto u) CTORCH_ALWAYS { return 1 / sum.part[u]; });
-        for (Index m = 0; m < beam_.materials; ++m) {
+        for (Index m = 0; m < materials; ++m) {
             const Row<T> weighted = shares_[1 + m].dot(tile.terms.data());
-            store_row(slope + m * beam_.rays, map<T>([&](auto u) CTORCH_ALWAYS {
-                          return weighted.part[u] * inverse.part[u];
-                      }),
-                      tile.count);
+            means[m] =
+                map<T>([&](auto u) CTORCH_ALWAYS { return weighted.part[u] * inverse.part[u]; });
         }
+        return map<T>([&](auto u) CTORCH_ALWAYS { return logarithm(sum.part[u]) + log_peak_; });
     }
 
 private:
@@ -193,14 +225,15 @@ private:
     T log_peak_, smallest_, largest_;
 
     // For thick objects: every term relative to the largest that this bin sees on the ray.
-    __attribute__((noinline)) void evaluate_shifted(const Tile<T>& tile, T* log, T* slope) const {
-        constexpr T infinity = std::numeric_limits<T>::infinity();
-        Row<T> top = map<T>([&](auto) { return splat(-infinity); }), sum{};
+    __attribute__((noinline)) Row<T> evaluate_shifted(const Tile<T>& tile, Row<T>* means,
+                                                      Index materials) const {
+        Row<T> top = map<T>([](auto) { return splat(-std::numeric_limits<T>::infinity()); }), sum{};
+        std::fill_n(means, materials, Row<T>{});
+        if (seen_.empty()) return top;
         for (const Energy& energy : seen_) {
             const Row<T> x = tile.exponents(energy.index);
             top = map<T>([&](auto u) { return max(top.part[u], x.part[u] + energy.log_share); });
         }
-        std::vector<Row<T>> weighted(slope ? beam_.materials : 0);
         for (const Energy& energy : seen_) {
             const Row<T> x = tile.exponents(energy.index);
             const T* attenuation = beam_.attenuation + energy.index * beam_.materials;
@@ -209,40 +242,40 @@ private:
                 const Vec<T> term =
                     energy.sign * power_of_two(max(splat(-Format<T>::reach), below));
                 sum.part[u] += term;
-                for (std::size_t m = 0; m < weighted.size(); ++m)
-                    weighted[m].part[u] += attenuation[m] * term;
+                for (Index m = 0; m < materials; ++m) means[m].part[u] += attenuation[m] * term;
             }
         }
-        store_row(log, map<T>([&](auto u) {
-                      const Vec<T> value =
-                          logarithm(sum.part[u]) + top.part[u] * T(ln2) + log_peak_;
-                      const Vec<T> otherwise =
-                          splat(seen_.empty() ? -infinity : std::numeric_limits<T>::quiet_NaN());
-                      return sum.part[u] > 0 ? value : otherwise;
-                  }),
-                  tile.count);
-        for (std::size_t m = 0; m < weighted.size(); ++m)
-            store_row(slope + m * beam_.rays, map<T>([&](auto u) {
-                          return seen_.empty() ? Vec<T>{} : weighted[m].part[u] / sum.part[u];
-                      }),
-                      tile.count);
+        for (Index m = 0; m < materials; ++m)
+            for (int u = 0; u < U; ++u) means[m].part[u] /= sum.part[u];
+        return map<T>([&](auto u) {
+            const Vec<T> log = logarithm(sum.part[u]) + top.part[u] * T(ln2) + log_peak_;
+            return sum.part[u] > 0 ? log : splat(std::numeric_limits<T>::quiet_NaN());
+        });
     }
 };
 
 template <class T>
+std::vector<Bin<T>> bins_of(const Beam<T>& beam, Index count, const T* response) {
+    std::vector<Bin<T>> bins;
+    for (Index b = 0; b < count; ++b) bins.emplace_back(beam, response + b, count);
+    return bins;
+}
+
+template <class T>
 void log_transmission(const Beam<T>& beam, Index bins, const T* response, T* log, T* slope,
                       int threads) {
-    const Index size = beam.batch * bins * beam.rays;
+    const Index size = beam.batch * bins * beam.rays, materials = slope ? beam.materials : 0;
     prefer_large_pages(log, size * sizeof(T));
-    if (slope) prefer_large_pages(slope, size * beam.materials * sizeof(T));
-    std::vector<Bin<T>> detector;
-    for (Index b = 0; b < bins; ++b) detector.emplace_back(beam, response + b, bins);
+    prefer_large_pages(slope, size * materials * sizeof(T));
+    const std::vector<Bin<T>> detector = bins_of(beam, bins, response);
     for_tiles(beam, tasks_for(threads), threads, [&](Tile<T>& tile, Index) {
-        tile.exponentiate();
-        for (Index b = 0; b < bins; ++b)
-            detector[b].evaluate(
-                tile, log + tile.offset(bins, b),
-                slope ? slope + tile.offset(bins * beam.materials, b * beam.materials) : nullptr);
+        for (Index b = 0; b < bins; ++b) {
+            store_row(log + tile.offset(bins, b),
+                      detector[b].evaluate(tile, tile.means.data(), materials), tile.count);
+            for (Index m = 0; m < materials; ++m)
+                store_row(slope + tile.offset(bins * materials, b * materials + m), tile.means[m],
+                          tile.count);
+        }
     });
 }
 
@@ -252,7 +285,6 @@ void sum_over_energies(const Beam<T>& beam, Index columns, const T* table, T* su
     for (Index k = 0; k < columns; ++k)
         factors.emplace_back(beam.energies, [&](Index e) { return table[e * columns + k]; });
     for_tiles(beam, tasks_for(threads), threads, [&](Tile<T>& tile, Index) {
-        tile.exponentiate();
         for (Index k = 0; k < columns; ++k)
             store_row(sums + tile.offset(columns, k), factors[k].dot(tile.terms.data()),
                       tile.count);
@@ -266,7 +298,6 @@ void sum_over_rays(const Beam<T>& beam, Index columns, const T* factors, double*
     const Index tasks = tasks_for(threads), size = beam.energies * columns;
     std::vector<std::vector<double>> partial(tasks, std::vector<double>(size));
     for_tiles(beam, tasks, threads, [&](Tile<T>& tile, Index task) {
-        tile.exponentiate();
         for (Index k = 0; k < columns; ++k) {
             Row<T> factor;
             load_row(factor, factors + tile.offset(columns, k), tile.count);

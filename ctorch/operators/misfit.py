@@ -1,0 +1,71 @@
+"""A data term of the polyenergetic model in one pass over the rays, on a CPU.
+
+It makes no graph, and serves the solvers' line searches.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctorch.operators import backends
+
+LOSSES = ("poisson", "squares", "log_squares")
+
+
+class FusedMisfit(NamedTuple):
+    """`Σ weights · loss(factors · exp(-L Cᵀ) S + background, data)` where `mask` is true.
+
+    The per-ray fields are `(batch or 1, bins or 1, period)` and repeat along the rays.
+    """
+
+    loss: str
+    #: Stands in for zero counts in the Poisson loss.
+    negligible: float
+    attenuation: Tensor
+    response: Tensor
+    #: The paths `(rays,)` of one further material, the last, that is known.
+    fixed: Tensor | None
+    data: Tensor
+    weights: Tensor | None
+    factors: Tensor | None
+    background: Tensor | None
+    mask: Tensor | None
+
+    @staticmethod
+    def runs_on(paths: Tensor) -> bool:
+        return (
+            paths.is_cpu
+            and paths.dtype == backends.working_dtype(paths.dtype)
+            and hasattr(backends.load(backends.cpu_backend()), "misfit")
+        )
+
+    def evaluate(
+        self,
+        paths: Tensor,
+        change: Tensor | None,
+        step: float,
+        derivative: Tensor | None,
+        factor: float,
+    ) -> tuple[float, float]:
+        """The value and its slope in `step`, at `paths + step · change`: `(..., materials, rays)`.
+
+        `factor` times the derivative in the paths is written to `derivative`, if that is given.
+        """
+        shape = (math.prod(paths.shape[:-2]), *paths.shape[-2:])
+        line = [t if t is None else t.reshape(shape) for t in (paths, change)]
+        tables = self.attenuation, self.response, self.fixed
+        per_ray = self.data, self.weights, self.factors, self.background
+        totals = torch.empty(2, dtype=torch.float64, device="cpu")
+        backends.call(
+            "misfit",
+            *(t if t is None else t.to(paths).contiguous() for t in (*line, *tables, *per_ray)),
+            None if self.mask is None else self.mask.contiguous(),
+            LOSSES.index(self.loss),
+            *map(float, (self.negligible, step, factor)),
+            totals,
+            None if derivative is None else derivative.view(shape),
+        )
+        value, slope = totals.tolist()
+        return value, slope

@@ -1,0 +1,70 @@
+"""One NLCG iteration with TV on a two-material tomosynthesis, over a bare forward plus adjoint.
+
+Each size runs in a process of its own, so that its peak memory is its own.
+"""
+
+import argparse
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import torch
+import workloads
+from workloads import pair_time
+
+import ctorch
+from ctorch import objectives
+
+SIZES = {
+    "tiny": (31, 31, 7),
+    "dbt": (1024, 512, 50),
+    "dbt2": (1024, 1024, 50),
+    "clinical": (2048, 1280, 50),
+    "dbt10": (2048, 2560, 50),
+}
+
+
+def measure(name, threads, iterations, bounded):
+    torch.set_num_threads(threads)
+    model, counts = workloads.breast_scan(*workloads.dbt(*SIZES[name]))
+    A = model.projector
+    start = torch.tensor(0.5).expand(1, *A.grid.shape)
+    bare = pair_time(A, start.contiguous(), 3)
+
+    # The two materials sum to one, so one volume is unknown and one is projected.
+    misfit = objectives.Poisson(objectives.SumToOne(model), counts)
+    objective = misfit + 0.05 * objectives.TotalVariation(A.grid, smoothing=0.05)
+    clock = []
+    ctorch.minimize(
+        objective,
+        start,
+        "nlcg",
+        bounds=(0, 1) if bounded else None,
+        max_iter=iterations,
+        callback=lambda _: clock.append(time.perf_counter()),
+    )
+    iteration = (clock[-1] - clock[0]) / (len(clock) - 1)
+    return start.numel(), bare, iteration, workloads.peak_gigabytes()
+
+
+def main(argv=None):
+    flags = argparse.ArgumentParser(description=__doc__)
+    flags.add_argument("sizes", nargs="*", default=["clinical"], help=", ".join(SIZES))
+    flags.add_argument("--threads", type=int, default=2)
+    flags.add_argument("--iterations", type=int, default=8)
+    flags.add_argument("--bounded", action="store_true", help="keep the fractions within [0, 1]")
+    args = flags.parse_args(argv)
+    print(workloads.machine())
+    print("size       voxels   forward + adjoint   iteration   ratio   peak memory")
+    for name in args.sizes:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            job = process.submit(measure, name, args.threads, args.iterations, args.bounded)
+            voxels, bare, iteration, peak = job.result()
+        print(
+            f"{name:8} {voxels:8.2e} {bare:17.4f} s {iteration:9.4f} s "
+            f"{iteration / bare:7.2f} {peak:10.2f} GB"
+        )
+
+
+if __name__ == "__main__":
+    main()
