@@ -36,6 +36,12 @@ class Terms(NamedTuple):
     def model(self) -> EmissionModel:
         return self.data.model
 
+    def has_background(self) -> bool:
+        """Whether every bin, in every process, expects counts from an empty image."""
+        background = self.model.background
+        lacking = background is None or not background.min() > 0
+        return not self.data.total(self.data.data.new_tensor(float(lacking)))
+
     def penalty_value(self, x: Tensor) -> float:
         return sum(strength * number(penalty(x)) for strength, penalty in self.penalties)
 
@@ -47,9 +53,12 @@ class Terms(NamedTuple):
                 gradient = penalty.accumulate(x, penalty.linear_parts(x), strength, gradient)[1]
         return gradient
 
-    def penalty_diagonal(self, x: Tensor) -> Tensor:
-        """The diagonal of the penalties' Hessian; where unknown, half its largest eigenvalue."""
-        total = torch.zeros_like(x)
+    def penalty_diagonal(self, like: Tensor) -> Tensor:
+        """The diagonal of ∇²R(0); where that is unknown, half its largest eigenvalue.
+
+        At a noisy image an edge-preserving penalty would show next to no curvature.
+        """
+        x, total = torch.zeros_like(like), torch.zeros_like(like)
         for strength, penalty in self.penalties:
             if isinstance(penalty, Neighbourhood):
                 total += strength * penalty.hessian_diagonal(x)
@@ -150,7 +159,7 @@ def emission_preconditioner(objective: Objective, x: Any, *, form: str = "balanc
 
     Args:
         form: "row-sum" is (15) of Tsai et al. 2018, where the penalty's part is `∇²R · 1`: zero for
-            any penalty on differences. "diagonal" takes the diagonal of `∇²R`. "balanced" also
+            any penalty on differences. "diagonal" takes the diagonal of `∇²R(0)`. "balanced" also
             shrinks the data's part from a row sum towards a diagonal. The first two need voxels
             outside the field of view to be held at zero, or else they slow the solver.
     """

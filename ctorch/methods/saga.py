@@ -170,9 +170,8 @@ def settled(state: State[SubsetMemory]) -> str | None:
 
 
 def _floor(terms: Terms, x: Tensor) -> Tensor | None:
-    background = terms.model.background
-    lacking = terms.data.total(x.new_tensor(float(background is None or not background.min() > 0)))
-    return _KEPT_SHARE * x if isinstance(terms.data, Poisson) and lacking else None
+    at_risk = isinstance(terms.data, Poisson) and not terms.has_background()
+    return _KEPT_SHARE * x if at_risk else None
 
 
 def _sum(tensors: list[Tensor]) -> Tensor:

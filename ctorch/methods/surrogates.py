@@ -170,12 +170,15 @@ class SPS(_Surrogate):
 def osem_start(objective: Any, *, subsets: int | None = None, passes: int = 1) -> Tensor:
     """The image after OSEM from a uniform one, ignoring any penalty; zero where no ray passes.
 
-    A pass costs three projections, one of them for the sensitivities, and keeps no volumes. The
-    default of 7 subsets suits `SAGA`; Tsai et al. 2018 start L-BFGS-B-PC from 35.
+    A pass costs three projections, one of them for the sensitivities, and keeps no volumes. By
+    default there are up to 21 subsets; 7 with no background, where more leave holes in the image.
     """
     require_positive("passes", passes)
-    term = terms_of(objective, poisson=True).data
-    parts = split_term(term, subset_count(term, most=7) if subsets is None else subsets)
+    terms = terms_of(objective, poisson=True)
+    term = terms.data
+    if subsets is None:
+        subsets = subset_count(term, fewest_views=4, most=21 if terms.has_background() else 7)
+    parts = split_term(term, subsets)
     x, seen = None, torch.zeros((), dtype=torch.bool)
     for part in parts * passes:
         sensitivity = _sensitivity(part)
