@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ctorch._checks import require_choice
 from ctorch.geometry import FlatPanel
-from ctorch.methods.backprojection import fbp
 from ctorch.methods.emission import EmissionMethod, emission_preconditioner
+from ctorch.methods.gathering import joint_fbp, whole_geometry
 from ctorch.methods.orbit import Orbit
 from ctorch.methods.saga import SAGA, settled
 from ctorch.methods.spectral_recipe import decomposed_start, is_spectral, material_metrics
@@ -29,6 +29,7 @@ from ctorch.optim import (
     RelativeChange,
     RelativeDecrease,
     StrongWolfe,
+    minimize,
 )
 from ctorch.optim.loop import StoppingRule
 from ctorch.physics import EmissionModel, PolyenergeticModel
@@ -47,6 +48,7 @@ _TRIALS_IN_A_RUN = MAX_TRIALS * 4 // 3 + 3
 # Unknowns times views. Beyond it a search takes minutes, and "auto" goes by the noise alone.
 _LARGE = 2e7
 _PAIRS = 5
+_START_SUBSETS = 7
 # Beyond this many bytes of L-BFGS memory, conjugate gradients take over.
 _MOST_SOLVER_BYTES = 1 << 30
 _LEAST_ARC_FOR_FBP = 2.6  # radians
@@ -82,21 +84,23 @@ def choose_penalty(task: Task, method: Method | None) -> str | None:
 
 
 @torch.no_grad()
-def choose_start(task: Task, method: Method | None, *, penalised: bool) -> tuple[str, Tensor]:
-    """The name of a start, and the unknowns there: the flat image, unless another fits better."""
-    better = None
-    # Multiplicative methods never leave a zero, and early stopping needs a start without noise.
-    if penalised and not isinstance(method, OneStepLate | SPS) and task.processes == 1:
-        if isinstance(task.model, EmissionModel):
-            name, better = "osem", osem_start(task.term) if isinstance(task.term, Poisson) else None
-        else:
-            name, better = "fbp", _backprojection(task)
+def first_estimate(task: Task) -> tuple[str, Tensor]:
+    """A quick image and its name: the flat one, unless another fits better."""
+    if isinstance(task.model, EmissionModel):
+        name, better = "osem", _one_osem_pass(task)
+    else:
+        name, better = "fbp", _backprojection(task)
     if better is not None:
         better = better if task.constraint is None else task.constraint.project(better)
         fits = [task.term.value_at(x, task.term.linear_parts(x)) for x in (better, task.flat)]
         if fits[0] < fits[1]:
             return name, better
     return "flat", task.flat
+
+
+def needs_flat_start(method: Method | None) -> bool:
+    """Whether the method can never leave a zero."""
+    return isinstance(method, OneStepLate | SPS)
 
 
 def choose_rule(
@@ -126,7 +130,7 @@ def choose_rule(
     return strength, iterations
 
 
-def choose_recipe(task: Task, given: Any, start: Tensor, *, searching: bool) -> Recipe:
+def choose_recipe(task: Task, given: Any, estimate: Tensor, *, searching: bool) -> Recipe:
     """The user's method or else a sound one, with its preconditioner and stopping rules."""
     is_emission = isinstance(task.model, EmissionModel)
     suits_subsets = (
@@ -138,18 +142,18 @@ def choose_recipe(task: Task, given: Any, start: Tensor, *, searching: bool) -> 
     )
     if given is None and suits_subsets:
         given = "saga"
-    elif given is None and 2 * _PAIRS * start.numel() * start.itemsize > _MOST_SOLVER_BYTES:
+    elif given is None and 2 * _PAIRS * estimate.nbytes > _MOST_SOLVER_BYTES:
         given = "nlcg"
     method = find_method(given) or Descent(QuasiNewton(pairs=_PAIRS), StrongWolfe())
     name = type(given).__name__ if isinstance(given, Method) else given or "lbfgs"
 
-    metrics = material_metrics(task, method, start) if is_spectral(task) else lambda _: None
+    metrics = material_metrics(task, method, estimate) if is_spectral(task) else lambda _: None
 
     def preconditioner(strength: float) -> Preconditioner | None:
         if isinstance(method, EmissionMethod):
             return None
         if is_emission and isinstance(task.term, Poisson):
-            return emission_preconditioner(task.objective(strength), start)
+            return emission_preconditioner(task.objective(strength), estimate)
         return metrics(strength)
 
     stop: StoppingRule = RelativeDecrease(1e-6, window=10)
@@ -169,13 +173,23 @@ def _is_large(task: Task) -> bool:
     return task.flat.numel() * task.views > _LARGE
 
 
+def _one_osem_pass(task: Task) -> Tensor | None:
+    if not isinstance(task.term, Poisson):
+        return None
+    if task.processes == 1:
+        return osem_start(task.term)
+    # From the flat image, which all the processes agree on.
+    subsets = min(_START_SUBSETS, max(task.views // task.processes, 1))
+    return minimize(task.term, task.flat, OSEM(subsets=subsets), max_iter=1).x
+
+
 def _backprojection(task: Task) -> Tensor | None:
     """For a scan that goes most of a half turn or more."""
     term, projector = task.term, task.term.operator
     if not isinstance(projector.geometry, FlatPanel):
         return None
     try:
-        if Orbit(projector.geometry, task.grid).arc < _LEAST_ARC_FOR_FBP:
+        if Orbit(whole_geometry(projector), task.grid).arc < _LEAST_ARC_FOR_FBP:
             return None
     except ValueError:  # the views lie on no orbit
         return None
@@ -188,7 +202,7 @@ def _backprojection(task: Task) -> Tensor | None:
         paths = term.data if term.mask is None else torch.where(term.mask, term.data, paths)
     else:
         return None
-    return fbp(projector, paths, window="hann")
+    return joint_fbp(projector, paths)
 
 
 def _thicknesses(task: Task, paths: Tensor) -> Tensor:

@@ -14,8 +14,9 @@ from ctorch.methods.recipes import (
     choose_penalty,
     choose_recipe,
     choose_rule,
-    choose_start,
     find_method,
+    first_estimate,
+    needs_flat_start,
 )
 from ctorch.methods.run import Progress, Run
 from ctorch.methods.scaling import with_penalty
@@ -110,12 +111,16 @@ def reconstruct(
     check_materials(task)
     solver = find_method(method)
     penalty = choose_penalty(task, solver) if penalty == "auto" else penalty
-    if start is None:
-        start_name, x0 = choose_start(task, solver, penalised=penalty is not None)
-    else:
+    # Scales come from this image, so that the objective is the same from any start. Early stopping
+    # needs one without noise.
+    start_name, estimate = ("flat", task.flat) if penalty is None else first_estimate(task)
+    x0 = estimate
+    if start is not None:
         start_name, x0 = "given", task.unknowns(start)
-    task = with_penalty(task, penalty, x0)
-    recipe = choose_recipe(task, method, x0, searching=strength in RULES)
+    elif needs_flat_start(solver):
+        start_name, x0 = "flat", task.flat
+    task = with_penalty(task, penalty, estimate)
+    recipe = choose_recipe(task, method, estimate, searching=strength in RULES)
 
     names = {
         "noise": noise,

@@ -22,17 +22,19 @@ _SMOOTHING_BY_LEVEL = 0.01
 _MOST_STRETCH = 10.0
 
 
-def with_penalty(task: Task, penalty: Any, start: Tensor) -> Task:
+def with_penalty(task: Task, penalty: Any, estimate: Tensor) -> Task:
     """The task with a penalty of that name, or with the user's own and a strength to try first."""
     if penalty is None:
         return task
     if not isinstance(penalty, Objective):
         require_choice("penalty", penalty, PENALTIES)
-    noise = voxel_noise(task, start)
+    noise = voxel_noise(task, estimate)
     if isinstance(penalty, Objective):
         if isinstance(task.model, SumToOne):
             penalty = _OnAllMaterials(penalty, task.model)
-        return replace(task, penalty=penalty, unit_strength=_balance(task, penalty, noise, start))
+        return replace(
+            task, penalty=penalty, unit_strength=_balance(task, penalty, noise, estimate)
+        )
 
     grid = _as_resolved(task)
     pitch = min(grid.spacing)
@@ -46,7 +48,9 @@ def with_penalty(task: Task, penalty: Any, start: Tensor) -> Task:
         scaled = L1(grid, smoothing=corner, weights=1 / noise)
     elif penalty == "logcosh":
         # Steps above half the typical value are edges, and cost as they do under total variation.
-        rho = 2 * start.abs().sum().item() / (norm(start) ** 2 or 1.0) or 1 / noise.min().item()
+        rho = (
+            2 * estimate.abs().sum().item() / (norm(estimate) ** 2 or 1.0) or 1 / noise.min().item()
+        )
         scaled = LogCosh(task.grid, rho=rho, weights=rho / noise)
     elif penalty == "quadratic":
         scaled = Quadratic(task.grid, weights=0.5 / noise**2)

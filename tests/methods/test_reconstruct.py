@@ -193,3 +193,10 @@ def test_a_grid_that_no_ray_crosses_is_named():
 def test_an_empty_scanner_gives_an_empty_image(model):
     nothing = torch.zeros(getattr(model, "volume_shape", GRID.shape))
     assert ctorch.reconstruct(model, model(nothing), max_iter=20).x.abs().max() < 1e-4
+
+
+def test_the_start_does_not_change_the_objective():
+    model = xray([[0.03], [0.02]])
+    data = torch.poisson(model(DISC[None]))
+    ends = [ctorch.reconstruct(model, data, strength=2, start=x) for x in (None, 0 * DISC[None])]
+    assert ends[0].value == pytest.approx(ends[1].value, rel=1e-4)
