@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ctorch._checks import as_float_tensor, as_shape, require_finite, require_shape
+from ctorch.methods.backprojection import as_line_integrals
 from ctorch.operators import Projector
 
 
@@ -80,9 +81,7 @@ def _checked(
     as_shape("sweeps", sweeps, (1,))
     if not 0 < relaxation < 2:
         raise ValueError(f"relaxation must lie between 0 and 2, got {relaxation}")
-    data, shape = as_float_tensor("line_integrals", line_integrals), projector.geometry.shape
-    require_shape("line_integrals", data, shape, "the shape of the projections")
-    require_finite("line_integrals", data)
+    data, shape = as_line_integrals(projector, line_integrals), projector.geometry.shape
     x = data.new_zeros(*data.shape[: -len(shape)], *projector.grid.shape)
     if x0 is not None:
         start = as_float_tensor("x0", x0, dtype=data.dtype, device=data.device)

@@ -44,12 +44,10 @@ def fbp(projector: Projector, line_integrals: Any, *, window: str = "ramp") -> T
         window: `"ramp"`, `"shepp-logan"`, `"cosine"` or `"hann"`, from sharp to smooth.
     """
     require_choice("window", window, _WINDOWS)
+    data = as_line_integrals(projector, line_integrals)
     grid, scan = projector.grid, projector.geometry
     if not isinstance(scan, FlatPanel):
         raise TypeError(f"filtered backprojection needs a flat detector, got {scan}")
-    data = as_float_tensor("line_integrals", line_integrals)
-    require_shape("line_integrals", data, scan.shape, "the shape of the projections")
-    require_finite("line_integrals", data)
     leading = data.shape[: -scan.ndim]
     if not data.numel():
         return data.new_zeros(*leading, *grid.shape)
@@ -68,6 +66,20 @@ def fbp(projector: Projector, line_integrals: Any, *, window: str = "ramp") -> T
         else:
             volume += views.spread(rows[chosen], chosen)
     return volume.reshape(*leading, *grid.shape).to(data.dtype)
+
+
+def as_line_integrals(projector: Projector, value: Any) -> Tensor:
+    """Finite data for a method that needs every view at hand."""
+    if not isinstance(projector, Projector):
+        raise TypeError(f"projector must be a Projector, got {type(projector).__name__}")
+    data = as_float_tensor("line_integrals", value)
+    require_shape("line_integrals", data, projector.geometry.shape, "that of the projections")
+    if (processes := int(projector.total(data.new_ones(())))) > 1:
+        raise ValueError(
+            f"this method needs all the views in one process, got them shared among {processes}"
+        )
+    require_finite("line_integrals", data)
+    return data
 
 
 class _Views:

@@ -1,5 +1,6 @@
 """Material decomposition of each ray by itself."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,7 @@ class Decomposition:
     @property
     def covariance(self) -> Tensor:
         """The Cramér-Rao bound, `information⁻¹`, as `(materials, materials, *rays)`."""
-        matrices = _loaded(self.information.movedim((0, 1), (-2, -1)))
+        matrices = loaded(self.information.movedim((0, 1), (-2, -1)))
         return torch.linalg.inv(matrices).movedim((-2, -1), (0, 1)).to(self.paths.dtype)
 
     @property
@@ -54,7 +55,7 @@ def decompose(
     factors: Any = None,
     max_iter: int = 60,
 ) -> Decomposition:
-    """The paths `L` of greatest likelihood for `counts ~ Poisson(factors · exp(-L Cᵀ) S + background)`.
+    """The likeliest paths `L` for `counts ~ Poisson(factors · exp(-L Cᵀ) S + background)`.
 
     `counts` is `(bins, *rays)` and the other arguments are those of `PolyenergeticModel`. Each ray
     takes Fisher-scoring steps, halved until its likelihood rises. Paths may come out negative:
@@ -68,6 +69,7 @@ def decompose(
     C, S = spectral_tables(attenuation, response, data)
     require_positive("counts", data, or_zero=True)
     require_separable(open_beam_information(C, S), bins=S.shape[1])
+    warn_of_dark_bins(data)
     floor = per_ray("background", 0.0 if background is None else background, data, or_zero=True)
     gain = per_ray("factors", 1.0 if factors is None else factors, data, or_zero=False)
 
@@ -140,14 +142,14 @@ def _outer(left: Tensor, right: Tensor) -> Tensor:
     return (left[:, :, None] * right[:, None]).sum(dim=0)
 
 
-def _loaded(matrices: Tensor) -> Tensor:
+def loaded(matrices: Tensor) -> Tensor:
     """With the diagonal raised by just enough that rounding leaves each invertible."""
     return matrices + torch.diag_embed(matrices.diagonal(dim1=-2, dim2=-1) * 1e-13 + 1e-200)
 
 
 def solve_each(matrices: Tensor, vectors: Tensor) -> Tensor:
     """`matrices⁻¹ vectors` for each ray, from `(m, m, *rays)` and `(m, *rays)`."""
-    systems = _loaded(matrices.movedim((0, 1), (-2, -1)))
+    systems = loaded(matrices.movedim((0, 1), (-2, -1)))
     return torch.linalg.solve_ex(systems, vectors.movedim(0, -1)[..., None])[0][..., 0].movedim(
         -1, 0
     )
@@ -198,18 +200,34 @@ def open_beam_information(attenuation: Tensor, response: Tensor) -> Tensor:
 
 def require_separable(information: Tensor, *, bins: int | None = None) -> None:
     """Raise if a `(materials, materials)` information matrix is singular, naming the materials."""
-    materials, size = len(information), information.diagonal().double().sqrt()
-    if bins is not None and bins < materials:
+    if bins is not None and bins < len(information):
         raise ValueError(
-            f"the data cannot tell {materials} materials apart with {bins} bin(s): "
+            f"the data cannot tell {len(information)} materials apart with {bins} bin(s): "
             "use fewer materials, or more bins or tube settings"
         )
-    if unseen := torch.nonzero(size == 0).flatten().tolist():
+    if unseen := torch.nonzero(information.diagonal() == 0).flatten().tolist():
         raise ValueError(f"the data say nothing of material(s) {unseen}: they attenuate no photon")
-    values, vectors = torch.linalg.eigh(information.double() / size / size[:, None])
-    if values[0] < _SINGULAR:
-        alike = torch.nonzero(vectors[:, 0].abs() > 1e-3).flatten().tolist()
+    size, alike = weakest_mixture(information)
+    if size < _SINGULAR:
         raise ValueError(
             f"the data cannot tell materials {alike} apart: in every bin one attenuates like a "
             "mixture of the others; leave one out, or use bins that differ more"
+        )
+
+
+def weakest_mixture(information: Tensor) -> tuple[float, list[int]]:
+    """The least eigenvalue once the diagonal is scaled to one, and the materials in its vector."""
+    size = information.diagonal().double().sqrt().clamp(min=1e-150)
+    values, vectors = torch.linalg.eigh(information.double() / size / size[:, None])
+    return values[0].item(), torch.nonzero(vectors[:, 0].abs() > 0.01).flatten().tolist()
+
+
+def warn_of_dark_bins(counts: Tensor, mask: Tensor | None = None) -> None:
+    """Behind a thick object a bin may be dark in earnest, so this is no error."""
+    masks = [None] * len(counts) if mask is None else mask.expand_as(counts)
+    kept = (y if known is None else y[known] for y, known in zip(counts, masks, strict=True))
+    if dark := [k for k, y in enumerate(kept) if y.numel() and y.max() <= 0]:
+        warnings.warn(
+            f"bin(s) {dark} counted no photons in any ray; leave them out if they are dead",
+            stacklevel=3,
         )

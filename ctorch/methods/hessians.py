@@ -84,9 +84,12 @@ def _through_rays(A: operators.Projector, blocks: Tensor, v: Tensor) -> Tensor:
 def _lagged_diffusivity(term: TotalVariation, x: Tensor) -> Operator:
     images, weights = term.images(x)
     D = operators.FiniteDifferences(term.grid.spacing)
-    diffusivity = (D(images).square().sum(dim=1, keepdim=True) + term.smoothing**2).rsqrt()
+    per_image = (-1, *[1] * images.ndim)
+    smoothing = x.new_tensor(term.smoothing).repeat(len(images) // len(term.smoothing))
+    squares = D(images).square().sum(dim=1, keepdim=True)
+    diffusivity = (squares + smoothing.reshape(per_image) ** 2).rsqrt()
     if weights is not None:
-        diffusivity *= weights.to(x).reshape(-1, *[1] * images.ndim)
+        diffusivity *= weights.to(x).reshape(per_image)
     return lambda v: D.adjoint(diffusivity * D(v.reshape(images.shape))).reshape(v.shape)
 
 

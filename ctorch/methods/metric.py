@@ -13,15 +13,15 @@ from ctorch.optim import Constraint, Preconditioner, Proximal
 from ctorch.optim.vectors import Scalar
 
 # A box has 3^materials faces.
-_MAX_MATERIALS = 6
+MAX_MATERIALS = 6
 
 
 class MaterialMetric(Preconditioner):
     """`M = H⁻¹ ⊗ diag(scale)` on weights `(materials, *grid.shape)`.
 
     The Hessian of a spectral problem is close to `H ⊗ AᵀDA`, and similar materials make the small
-    matrix `H` ill-conditioned. `M` undoes it. Constraints stay exact: each voxel is projected in the
-    metric of `H`, by trying every face of its box or simplex.
+    matrix `H` ill-conditioned. `M` undoes it. Constraints stay exact: each voxel is projected in
+    the metric of `H`, by trying every face of its box or simplex.
 
     Args:
         hessian: `H`, `(materials, materials)`, symmetric and positive definite.
@@ -30,9 +30,9 @@ class MaterialMetric(Preconditioner):
 
     def __init__(self, hessian: Any, scale: Any = None) -> None:
         H = as_float_tensor("hessian", hessian, dtype=torch.float64).detach().cpu()
-        if H.ndim != 2 or H.shape[0] != H.shape[1] or not 0 < len(H) <= _MAX_MATERIALS:
+        if H.ndim != 2 or H.shape[0] != H.shape[1] or not 0 < len(H) <= MAX_MATERIALS:
             raise ValueError(
-                f"hessian must be (materials, materials) for 1 to {_MAX_MATERIALS} materials, "
+                f"hessian must be (materials, materials) for 1 to {MAX_MATERIALS} materials, "
                 f"got shape {tuple(H.shape)}"
             )
         require_finite("hessian", H)

@@ -169,7 +169,7 @@ class InteriorPoint(Method[BarrierMemory]):
 
 
 class _Model:
-    """The quadratic model of the barrier problem. A move fixes its slacks' moves, so is all of it."""
+    """The quadratic model of the barrier problem. The slacks' moves follow from that of x."""
 
     def __init__(self, problem: Problem, state: State[BarrierMemory], hessian: Operator) -> None:
         x, multipliers = state.memory.x, state.memory.multipliers
@@ -229,7 +229,7 @@ class _Model:
     def within_slacks(self, normal: Tensor, tangent: Tensor) -> tuple[Tensor, float]:
         """The step cut short of the bounds, and the decrease that the model predicts for it.
 
-        One voxel near a bound would hold back all the others, so cutting each by itself is tried too.
+        One voxel near a bound would hold back all others, so each is also cut by itself.
         """
         room = self.region.room(normal, tangent, self.nearness, _TO_BOUNDARY)
         least = room.min().item()

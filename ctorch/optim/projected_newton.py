@@ -43,8 +43,8 @@ class ProjectedNewton(Method[NewtonMemory]):
 
     A projected search along -g finds the Cauchy point. The elements that it leaves on a bound stay
     there, conjugate gradients minimise `gᵀd + ½ dᵀHd` over the rest, and the result is projected on
-    the bounds and on the trust region `‖d‖∞ ≤ Δ`. No step is worse than the Cauchy point. The search
-    starts at `1 / ‖H·1‖∞`, which is the same as scaling the objective by the Hessian's norm.
+    the bounds and on the trust region `‖d‖∞ ≤ Δ`. No step is worse than the Cauchy point. The
+    search starts at `1 / ‖H·1‖∞`, which amounts to scaling the objective by the Hessian's norm.
 
     Args:
         hessian: `methods.gauss_newton_hessian` makes this the Gauss-Newton method.
@@ -82,7 +82,9 @@ class ProjectedNewton(Method[NewtonMemory]):
         solution = cg(
             lambda v: hessian(v) * free,
             -(gradient + hessian(cauchy.x - x)) * free,
-            preconditioner=metric and (lambda v: metric.multiply_on_face(v, bounds, free)),
+            preconditioner=lambda v: (
+                v if metric is None else metric.multiply_on_face(v, bounds, free)
+            ),
             max_iter=self.max_cg,
             tol=self.cg_tol,
         )

@@ -1,0 +1,1 @@
+"""The studies of `hu2019.py`, one module each."""
