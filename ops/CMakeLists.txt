@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.24)
 project(ctorch LANGUAGES CXX)
 
 set(CTORCH_CPU_SETS "" CACHE STRING "CPU back ends to build; by default all for this architecture")
+option(CTORCH_TEST_BUILDS "Also build the back ends that stand in for missing hardware in tests" OFF)
 option(CTORCH_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 
 if(MSVC OR (CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 12))
@@ -52,9 +53,9 @@ endif()
 if(avx512 IN_LIST CTORCH_CPU_SETS)
   add_cpu_backend(avx512 64 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=512)
 endif()
-# AVX-512's vector width on baseline instructions, to test that code on a CPU without it.
-if(wide IN_LIST CTORCH_CPU_SETS)
-  add_cpu_backend(wide 64)
+# AVX-512's vector width on narrower instructions, to test that code on a CPU without it.
+if(CTORCH_TEST_BUILDS)
+  add_cpu_backend(wide 64 -O1)
 endif()
 
 include(cuda/CMakeLists.txt)

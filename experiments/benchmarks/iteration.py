@@ -4,6 +4,7 @@ Each size runs in a process of its own, so that its peak memory is its own.
 """
 
 import argparse
+import math
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -15,18 +16,25 @@ from workloads import pair_time
 import ctorch
 from ctorch import objectives
 
+
+def enlarged(factor):
+    """The dbt workload with `factor` times the voxels and rays, and the same cone angle."""
+    side = math.sqrt(factor)
+    return workloads.dbt(round(1024 * side), round(512 * side), height=640 * side)
+
+
 SIZES = {
-    "tiny": (31, 31, 7),
-    "dbt": (1024, 512, 50),
-    "dbt2": (1024, 1024, 50),
-    "clinical": (2048, 1280, 50),
-    "dbt10": (2048, 2560, 50),
+    "tiny": lambda: workloads.dbt(31, 31, 7),
+    "dbt": workloads.dbt,
+    "dbt3": lambda: enlarged(3),
+    "dbt10": lambda: enlarged(10),
+    "clinical": workloads.clinical,
 }
 
 
 def measure(name, threads, iterations, bounded):
     torch.set_num_threads(threads)
-    model, counts = workloads.breast_scan(*workloads.dbt(*SIZES[name]))
+    model, counts = workloads.breast_scan(*SIZES[name]())
     A = model.projector
     start = torch.tensor(0.5).expand(1, *A.grid.shape)
     bare = pair_time(A, start.contiguous(), 3)

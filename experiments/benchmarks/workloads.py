@@ -13,13 +13,13 @@ from ctorch import Grid, PolyenergeticModel, Projector, geometry, phantoms, phys
 from ctorch.operators import backends
 
 
-def dbt(rows=1024, cols=512, slices=50):
+def dbt(rows=1024, cols=512, slices=50, height=640.0):
     grid = Grid((slices, rows, cols), spacing=(1.0, 0.1, 0.1), center=(slices / 2, 0, 0))
     scan = geometry.tomosynthesis(
         angles_deg=np.linspace(-17, 17, 15),
         detector_shape=(rows, cols),
         pixel_size=0.1,
-        source_to_detector=640.0,
+        source_to_detector=height,
     )
     return grid, scan
 

@@ -1,5 +1,4 @@
 # The CUDA back end. Included by ../CMakeLists.txt, so paths start from there.
-option(CTORCH_TEST_BUILDS "Also build the CUDA kernels for the host, to test them without a GPU" OFF)
 set(CTORCH_CUDA AUTO CACHE STRING "Build the CUDA kernels: AUTO (if nvcc works), ON (or fail) or OFF")
 
 if(CTORCH_TEST_BUILDS)
