@@ -1,4 +1,4 @@
-"""The studies of Hu, "Matrix Computations and Optimization for Spectral Computed Tomography" (2019).
+"""Hu, "Matrix Computations and Optimization for Spectral Computed Tomography" (2019).
 
 Chapters: 2 filtered backprojection and ART; 3 interior point on the simplex; 4 Gauss-Newton with
 the Kronecker preconditioner; 5 the linearised problem with FISTA; 6 the two-step and coupled

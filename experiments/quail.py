@@ -75,7 +75,7 @@ def study(fitted, held_out, grid, calibrations, max_iter):
 def main(argv=None):
     args = _study.parser(__doc__).parse_args(argv)
     folder = _study.public_data("quail")
-    binning, stride, max_iter = (12, 8, 25) if args.quick else (2, 1, None)
+    binning, stride, max_iter = (12, 8, 12) if args.quick else (2, 1, None)
     scans = [
         io.read_scan(folder / f"QuailChestPhantomA{level}_ct_project_2d.mat").binned(binning)
         for level in ("Low", "Mid", "High")

@@ -93,7 +93,9 @@ def material_metrics(
     task: Task, method: Method, x: Tensor
 ) -> Callable[[float], MaterialMetric | None]:
     """The preconditioner for each strength of the penalty, or None if `method` cannot use it."""
-    if not isinstance(method, Descent | ProximalGradient | ProjectedNewton):
+    # Scaled gradient projection brings a metric of its own.
+    scaled = isinstance(method, Descent) and getattr(method.direction, "scaling", None)
+    if scaled or not isinstance(method, Descent | ProximalGradient | ProjectedNewton):
         return lambda _: None
     metrics = _metrics(task, x)
     if task.penalty is None:

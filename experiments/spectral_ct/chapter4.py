@@ -32,10 +32,10 @@ def gauss_newton(scene, model, steps, *, preconditioned=True, **inner):
     return found.x, report | {"cg_iterations": sum(found.state.memory.cg_iterations)}, curves
 
 
-def cg_comparison(scene):
+def cg_comparison(scene, max_cg):
     """Table 4.2: five Newton steps, solved closely, and with the ten iterations that it shows."""
     model, results = scene.at_mean_energies(), {}
-    for solved, most in {"to 1e-4": 5000, "10 a step": 10}.items():
+    for solved, most in {"to 1e-4": max_cg, "10 a step": 10}.items():
         for name, preconditioned in {"Kronecker": True, "plain": False}.items():
             _, results[f"{name} CG, {solved}"], _ = gauss_newton(
                 scene, model, 5, preconditioned=preconditioned, cg_tol=1e-4, max_cg=most
@@ -59,4 +59,5 @@ def run(out, quick):
     }
     plot_maps(scene, maps, out / "chapter4.png")
     plot_errors(curves, out / "chapter4_errors.png")
-    return results | cg_comparison(three_dots(12, 18) if quick else three_dots(64, 96))
+    small, max_cg = (three_dots(12, 18), 15) if quick else (three_dots(64, 96), 5000)
+    return results | cg_comparison(small, max_cg)

@@ -1,4 +1,4 @@
-"""The test problems. Data come from a grid twice as fine, with the full spectrum and Poisson noise."""
+"""The test problems. Data come from a grid twice as fine, with Poisson noise."""
 
 import time
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The studies of Hu 2019 and of the quail, in their quick forms, and the targets for the defaults."""
+"""The studies of Hu 2019 and of the quail, mostly in their quick forms."""
 
 import pytest
 
@@ -76,4 +76,5 @@ def test_two_calibrated_voltages_predict_the_third(tmp_path, data_dir):
     assert cli.main([str(word) for word in words]) == 0
     tissue, bone = io.read_maps(tmp_path / "command" / "maps.h5").values
     assert tissue[tissue > 0.5].median() == pytest.approx(1, abs=0.05)
-    assert bone.max() > 0.4 and bone[tissue > 0.5].median() < 0.02
+    # The bones are far thinner than these voxels of 1 mm.
+    assert bone.max() > 0.1 and bone[tissue > 0.5].median() < 0.02

@@ -58,7 +58,8 @@ def test_every_solver_is_spared_the_similarity_of_the_materials(method):
     def error(**options):
         found = minimize(
             lambda x: ((x - target) * (H @ (x - target)) * weights).sum(),
-            torch.ones_like(target), method, constraint=Nonnegative(), max_iter=80 if method == "nlcg" else 25, **options,
+            torch.ones_like(target), method, constraint=Nonnegative(),
+            max_iter=80 if method == "nlcg" else 25, **options,
         )  # fmt: skip
         assert found.x.min() >= 0
         return (found.x - metric.prox(Nonnegative(), target, 1.0)).abs().max()

@@ -1,4 +1,4 @@
-"""Hessian models, Kronecker preconditioners, the second step, and `reconstruct` on several materials."""
+"""Hessian models, Kronecker preconditioners, the second step, and spectral `reconstruct`."""
 
 import pytest
 import torch
@@ -143,7 +143,8 @@ def test_four_materials_in_3d(route):
         found = ctorch.minimize(misfit, start, method, bounds=(0, None), max_iter=12)
     elif route == "interior point":
         found = ctorch.minimize(
-            objectives.Poisson(model, counts), start, optim.InteriorPoint(hessian=methods.modified_hessian),
+            objectives.Poisson(model, counts), start,
+            optim.InteriorPoint(hessian=methods.modified_hessian),
             constraint=objectives.Simplex(model.projector.grid), max_iter=25,
         )  # fmt: skip
     else:
