@@ -1,4 +1,4 @@
-"""Calibrate the Helsinki scanner on its solid disc, and apply that to discs the fit has not seen."""
+"""Calibrate the Helsinki scanner on its solid disc, and apply that to two unseen discs."""
 
 from torch.nn.functional import avg_pool2d
 

@@ -25,9 +25,12 @@ class Strengths:
     clumps: float
 
 
-# At 30° the data cannot place a wall that the rays cross, and a guess does more harm than grey.
-FIRM, CAUTIOUS = Strengths(0.2, 0.8, 0.8), Strengths(0.15, 0.045, 0.0)
-STRENGTHS = {90: FIRM, 60: FIRM, 30: CAUTIOUS}
+STRENGTHS = {
+    90: Strengths(edges=0.2, binary=0.4, clumps=0.0),
+    60: Strengths(edges=0.2, binary=0.8, clumps=0.8),
+    # These data cannot place a wall that the rays cross, and a guess does more harm than grey.
+    30: Strengths(edges=0.15, binary=0.045, clumps=0.0),
+}
 
 
 class Filtered:
@@ -101,8 +104,16 @@ def segmentations(scan, calibration, arc, quick):
     masks = {name: image > monitor.otsu_threshold(image) for name, image in images.items()}
     size, iterations = (64, 10) if quick else (128, 50)
     stages = [(size, iterations, firmness) for firmness in (0, 0, 0.4, 0.6, 0.8, 1)]
-    stages += [] if quick else [(256, 40, 1)]
+    if not quick:
+        # Only the longest arc places edges well enough to repay the finest grid.
+        stages += [(256, 40, 1), (512, 20, 1)] if arc == 90 else [(256, 40, 1)]
     return masks | {"priors": with_priors(scan, thickness, STRENGTHS[arc], stages)}
+
+
+def from_all_views(scan, calibration):
+    """The calibrated FBP cut at half density. Its score is about the most to hope for."""
+    thickness = calibration.thickness(scan.transmission(), "pmma")
+    return methods.fbp(ctorch.Projector(scan.grid, scan.geometry), thickness, window="hann") > 0.5
 
 
 def main(argv=None):
@@ -110,6 +121,10 @@ def main(argv=None):
     calibration, results, pictures = _helsinki.calibration(), {}, {}
     for name in ["ta"] if args.quick else ["ta", "tb"]:
         whole, truth = _helsinki.read(name), _helsinki.segmentation(name)
+        if not args.quick:
+            score = monitor.matthews_correlation(from_all_views(whole, calibration), truth)
+            results[f"{name} 360°"] = {"FBP": [score]}
+            print(f"{name} 360° FBP {score:.3f}")
         for arc in [60] if args.quick else STRENGTHS:
             label = f"{name} {arc}°"
             scores = results[label] = {}

@@ -128,8 +128,9 @@ def _millimetres(names: list[str]) -> "Tensor":
 
 def _known_object(scan: "Scan", args: argparse.Namespace) -> "tuple[Scan, Tensor]":
     """The part of the scan to use, and the thickness of each material on its rays."""
-    from ctorch import Projector, io, methods
+    from ctorch import io, methods
     from ctorch.geometry import FlatPanel
+    from ctorch.operators import Projector
 
     if scan.bins != 1:
         raise ValueError(f"a calibration is for one energy bin, got {scan.bins} in {args.file}")

@@ -84,7 +84,7 @@ def fit_geometry(
 
     def objective(steps: Tensor) -> Tensor:
         nonlocal image, fitted_at
-        # Over tiny steps the inner solver's error would outweigh the change, and mislead the search.
+        # Over a tiny step the inner solver's error would mislead the search.
         if (steps - fitted_at).norm() > _TINY_STEP:
             image, fitted_at = refit(start + unit * steps), steps.detach().clone()
         return misfit(start + unit * steps).double().square().sum() / 2 + roughness(image)

@@ -56,7 +56,7 @@ class Calibration:
             require_positive("kvp", self.kvp)
 
     def model(self, A: Projector, materials: Any, *, flat: Any = None) -> PolyenergeticModel:
-        """The one-bin model of transmission, or of counts if `flat` gives those of the open beam."""
+        """The one-bin model of transmission, or of counts if `flat` is the open beam."""
         return calibrated_model(A, materials, [self], flat=flat)
 
     def thickness(self, transmission: Any, material: Any) -> Tensor:

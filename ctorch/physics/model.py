@@ -113,7 +113,8 @@ class ForwardModel(nn.Module, ABC):
         if own == shape and values.is_contiguous():
             return values.reshape(*leading, math.prod(shape))[..., rays].to(like)
         index = torch.arange(*rays.indices(math.prod(shape)), device=values.device)
-        return values.expand(*leading, *shape)[..., *torch.unravel_index(index, shape)].to(like)
+        where: tuple[Any, ...] = (..., *torch.unravel_index(index, shape))
+        return values.expand(*leading, *shape)[where].to(like)
 
 
 def as_table(name: str, value: Any) -> Tensor:
