@@ -38,11 +38,11 @@ def solutions(log_dir):
     for method in ctorch.optim.METHODS:
         result = ctorch.minimize(term + penalty, truth / 2, method, bounds=(0, 1), max_iter=3)
         found[method] = result.x, result.value
-    same = {"strength": 1.0, "noise_level": 1.0, "max_iter": 3, "start": truth / 2 + 0.1}
-    found["reconstruct"] = ctorch.reconstruct(model, counts, log_dir=log_dir, **same).x
-    same["start"] = same["start"][0]
-    for method in ("lbfgs", "mlem", "sps"):
-        found[f"emission {method}"] = ctorch.reconstruct(emission, events, method=method, **same).x
+    found["reconstruct"] = ctorch.reconstruct(model, counts, max_iter=3, log_dir=log_dir).x
+    same = {"noise_level": 1.0, "max_iter": 3, "start": truth[0] / 2 + 0.1}
+    found["mlem"] = ctorch.reconstruct(emission, events, method="mlem", **same).x
+    same |= {"strength": 1.0, "penalty": objectives.Quadratic(GRID)}
+    found["sps"] = ctorch.reconstruct(emission, events, method="sps", **same).x
 
     strength = truth.new_tensor(300.0, requires_grad=True)
     table = model.attenuation.clone().requires_grad_()

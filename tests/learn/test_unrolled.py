@@ -4,6 +4,7 @@ import pickle
 import pytest
 import torch
 from torch.func import functional_call
+from torch.multiprocessing.reductions import StorageWeakRef
 
 import ctorch
 from ctorch import learn, monitor, objectives, optim
@@ -94,19 +95,19 @@ def test_checkpointing_changes_no_gradient(spectral, method):
     torch.testing.assert_close(gradients(network, term, truth / 2), plain)
 
 
-def test_checkpointing_keeps_no_activations(linear):
-    A, truth = linear
-    network = learn.Unrolled(steps=4, step_size=0.005, prox=learn.UNet(1, width=8)).double()
-
-    def saved_values(checkpoint):
-        sizes, network.checkpoint = [], checkpoint
-        with torch.autograd.graph.saved_tensors_hooks(
-            lambda t: sizes.append(t.numel()) or t, lambda t: t
-        ):
-            network(objectives.LeastSquares(A, A(truth)), 0 * truth)
-        return sum(sizes)
-
-    assert saved_values(True) < saved_values(False) / 20
+def test_checkpointing_keeps_no_activations_and_training_leaks_none(spectral):
+    model, truth = spectral
+    network = learn.Unrolled(steps=4, step_size=0.01, prox=learn.UNet(2, width=4)).double()
+    term, made = log_term(model, truth), []
+    network.prox.first.register_forward_hook(
+        lambda _, __, output: made.append(StorageWeakRef(output.untyped_storage()))
+    )
+    for checkpoint, kept in [(False, 4), (True, 0)]:
+        network.checkpoint = checkpoint
+        x = network(term, truth / 2)
+        assert sum(not activation.expired() for activation in made) == kept
+        x.sum().backward()
+        assert all(activation.expired() for activation in made)
 
 
 def test_the_ramp_saves_most_steps(spectral):
