@@ -95,7 +95,8 @@ def _swept(
     blocks: list[_Block], data: Tensor, x: Tensor, relaxation: float, nonnegative: bool
 ) -> Tensor:
     for A, views, ray_weights, averaged in blocks:
-        measured = data[(..., views, *[slice(None)] * (ray_weights.ndim - 1))]
+        axis = -ray_weights.ndim
+        measured = data.movedim(axis, 0)[views].movedim(0, axis)
         update = A.adjoint(ray_weights * (measured - A(x)))
         if averaged:
             # Made afresh: keeping it would cost a volume for every block.

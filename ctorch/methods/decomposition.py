@@ -59,7 +59,7 @@ def decompose(
 
     `counts` is `(bins, *rays)` and the other arguments are those of `PolyenergeticModel`. Each ray
     takes Fisher-scoring steps, halved until its likelihood rises. Paths may come out negative:
-    clipping the noise would bias them.
+    clipping the noise would bias them. No graph is kept.
 
     A ray with fewer lit bins than materials has its maximum at infinity. Its empty bins are given
     half a count, and it is marked as not converged.

@@ -43,7 +43,8 @@ def modified_hessian(problem: Problem, point: Point) -> Operator:
 def _hessian(
     problem: Problem, point: Point, curvature: Callable[[DataTerm, Tensor], Tensor]
 ) -> Operator:
-    x, products = point.x, []
+    x = point.x
+    products: list[tuple[float, Operator]] = []
     for factor, term in _terms(problem.objective, 1.0):
         if isinstance(term, DataTerm) and term.part_count:
             blocks = curvature(term, term.operator(x))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import torch
@@ -57,7 +58,7 @@ class MaterialMetric(Preconditioner):
 
     def multiply_on_face(self, v: Tensor, constraint: Constraint, free: Tensor) -> Tensor:
         table = (self._box if constraint.elementwise else self._simplex).to(v)
-        face = sum(row.int() << i for i, row in enumerate(free.expand(v.shape)))
+        face = reduce(torch.add, (row.int() << i for i, row in enumerate(free.expand(v.shape))))
         out = torch.zeros_like(v)
         for i, j in itertools.product(range(len(v)), repeat=2):
             out[i] += table[:, i, j].index_select(0, face.flatten()).view_as(v[j]) * v[j]
