@@ -20,7 +20,7 @@ NOISE = 0.3  # of line integrals that reach about the grid's width
 
 def main(argv: list[str] | None = None) -> dict:
     args = _study.parser(__doc__).parse_args(argv)
-    pixels, phantoms, updates, strengths = (12, 1, 7, 5) if args.quick else (48, 4, 12, 17)
+    pixels, phantoms, updates, strengths = (12, 1, 8, 5) if args.quick else (48, 4, 14, 17)
     grid = ctorch.Grid((pixels, pixels))
     angles = torch.arange(pixels // 2) * 360 / pixels
     scan = geometry.parallel_beam(
@@ -47,7 +47,8 @@ def main(argv: list[str] | None = None) -> dict:
 
     log_strength = torch.tensor(math.log(FIRST_STRENGTH), requires_grad=True)
     # Rprop follows the gradient's sign, and halves its step whenever that turns.
-    optimizer, path = torch.optim.Rprop([log_strength], lr=0.7, maximize=True), []
+    optimizer = torch.optim.Rprop([log_strength], lr=1.0, etas=(0.5, 1.01), maximize=True)
+    path = []
     for _ in range(updates):
         optimizer.zero_grad()
         score = psnr(log_strength)

@@ -48,11 +48,14 @@ def measure(args: argparse.Namespace) -> dict[str, float]:
             start,
             bounds=(0, None),
             max_iter=args.iterations,
-            callback=lambda _: marks.append((time.perf_counter(), exchange.call_count)),
+            callback=lambda _: marks.append(
+                (time.perf_counter(), time.process_time(), exchange.call_count)
+            ),
         )
-    sent = [call.args[0].nbytes for call in exchange.call_args_list[marks[0][1] :]]
+    sent = [call.args[0].nbytes for call in exchange.call_args_list[marks[0][2] :]]
     return {
         "seconds_an_iteration": (marks[-1][0] - marks[0][0]) / result.iterations,
+        "cpu_seconds_an_iteration": (marks[-1][1] - marks[0][1]) / result.iterations,
         "exchanges_an_iteration": len(sent) / result.iterations,
         "bytes_an_iteration": sum(sent) / result.iterations,
         "volume_bytes": start.nbytes,
@@ -62,6 +65,9 @@ def measure(args: argparse.Namespace) -> dict[str, float]:
 
 def one_rank(rank: int, args: argparse.Namespace) -> None:
     torch.set_num_threads(1)
+    if hasattr(os, "sched_setaffinity"):  # a processor each, whatever the scheduler thinks
+        processors = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {processors[rank % len(processors)]})
     os.environ["RANK"] = str(rank)
     alone = measure(args) if rank == 0 else {}
     with distributed.session():
