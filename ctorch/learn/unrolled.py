@@ -51,7 +51,7 @@ class Unrolled(nn.Module):
         *,
         steps: int,
         step_size: Any = 1.0,
-        prox: Map | Sequence[Map] | optim.Proximal | None = None,
+        prox: Map | Sequence[nn.Module] | optim.Proximal | None = None,
         penalty: Map | None = None,
         constraint: optim.Constraint | None = None,
         preconditioner: Map | optim.Preconditioner | None = None,
@@ -70,12 +70,11 @@ class Unrolled(nn.Module):
         self.register_buffer("step_size", step_size)
         self.log_steps = nn.Parameter(step_size.new_zeros(steps, *step_size.shape))
 
-        self._one_prox_a_step = isinstance(prox, Sequence | nn.ModuleList)
         self.prox: Any = prox
-        if self._one_prox_a_step:
-            if len(self.prox) != steps:
-                raise ValueError(f"prox must be one network or {steps}, got {len(self.prox)}")
-            self.prox = nn.ModuleList(self.prox)
+        if isinstance(prox, Sequence | nn.ModuleList):
+            if len(prox) != steps:
+                raise ValueError(f"prox must be one network or {steps}, got {len(prox)}")
+            self.prox = nn.ModuleList(prox)
         self.penalty, self.preconditioner = penalty, preconditioner
         self.constraint, self.checkpoint = as_constraint(None, constraint), checkpoint
         self._problem(torch.sum, 0)  # refuses parts that the method cannot take
@@ -107,7 +106,7 @@ class Unrolled(nn.Module):
 
     def _problem(self, objective: Map, iteration: int) -> Problem:
         penalty, metric = self.penalty, self.preconditioner
-        prox = self.prox[iteration] if self._one_prox_a_step else self.prox
+        prox = self.prox[iteration] if isinstance(self.prox, nn.ModuleList) else self.prox
         problem = pose(
             objective if penalty is None else lambda x: objective(x) + penalty(x),
             self.method,
@@ -134,10 +133,12 @@ class _Metric(optim.Preconditioner):
         return self.apply(v)
 
     def solve(self, v: Tensor) -> Tensor:
-        return (self.exact or super()).solve(v)
+        return super().solve(v) if self.exact is None else self.exact.solve(v)
 
     def multiply_on_face(self, v: Tensor, constraint: optim.Constraint, free: Tensor) -> Tensor:
-        return (self.exact or super()).multiply_on_face(v, constraint, free)
+        if self.exact is None:
+            return super().multiply_on_face(v, constraint, free)
+        return self.exact.multiply_on_face(v, constraint, free)
 
     def prox(self, term: optim.Proximal, x: Tensor, step: Scalar) -> Tensor:
         if self.exact is None or isinstance(term, ProximalMap):
