@@ -31,6 +31,19 @@ def register(
     return getattr(torch.ops.ctorch, name).default
 
 
+def apply(operator: Any, function: Any, arguments: Sequence[Any]) -> Any:
+    """Calls a kernel by the route that is right at this moment."""
+    if not torch.compiler.is_compiling():
+        return function.apply(*arguments)
+    if (
+        torch.autograd.forward_ad._current_level < 0
+        and not torch._C._are_functorch_transforms_active()
+    ):
+        return operator(*arguments)
+    # Forward mode and torch.func need the Function, so they leave the compiled graph.
+    return torch.compiler.disable(function.apply)(*arguments)
+
+
 def may_be_differentiated(inputs: Sequence[Tensor]) -> bool:
     """Whether a backward pass is itself being differentiated, so that it may use no constants."""
     unpack = torch.autograd.forward_ad.unpack_dual
@@ -38,11 +51,11 @@ def may_be_differentiated(inputs: Sequence[Tensor]) -> bool:
 
 
 def map_in_turn(
-    apply: Callable[..., Any], info: Any, in_dims: Sequence[Any], arguments: Sequence[Any]
+    kernel: Callable[..., Any], info: Any, in_dims: Sequence[Any], arguments: Sequence[Any]
 ) -> tuple[Any, Any]:
     """A vmap rule that loops, for the arguments that a kernel has no batch dimension for."""
     results = [
-        apply(
+        kernel(
             *(
                 a.select(dim, i) if isinstance(dim, int) else a
                 for a, dim in zip(arguments, in_dims, strict=True)
@@ -56,16 +69,16 @@ def map_in_turn(
 
 
 def map_as_batch(
-    apply: Callable[..., Any],
+    kernel: Callable[..., Any],
     info: Any,
     in_dims: Sequence[Any],
     arguments: Sequence[Any],
 ) -> tuple[Any, Any]:
     """A vmap rule for a kernel whose first argument, and whose outputs, start with a batch."""
     if any(isinstance(dim, int) for dim in in_dims[1:]):
-        return map_in_turn(apply, info, in_dims, arguments)
+        return map_in_turn(kernel, info, in_dims, arguments)
     first = arguments[0].movedim(in_dims[0], 0)
-    result = apply(first.flatten(0, 1), *arguments[1:])
+    result = kernel(first.flatten(0, 1), *arguments[1:])
     if isinstance(result, Tensor):
         return result.unflatten(0, first.shape[:2]), 0
     return tuple(r.unflatten(0, first.shape[:2]) for r in result), (0,) * len(result)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ctorch.operators import backends
-from ctorch.operators.registry import map_as_batch, register
+from ctorch.operators.registry import apply, map_as_batch, register
 
 _GRADIENT_RAYS = 1 << 20  # at a time, at 48 bytes each
 
@@ -139,4 +139,4 @@ _siddon_op = register(
 
 def siddon(*arguments: Any) -> Tensor:
     """`(batch, *shape)` to `(batch, views, rows, cols)`, or back; arguments as for `_allocate`."""
-    return _siddon_op(*arguments) if torch.compiler.is_compiling() else _Siddon.apply(*arguments)
+    return apply(_siddon_op, _Siddon, arguments)

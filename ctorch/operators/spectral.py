@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ctorch.operators import backends
 from ctorch.operators.exponential_sums import EnergySum
-from ctorch.operators.registry import map_as_batch, may_be_differentiated, register
+from ctorch.operators.registry import apply, map_as_batch, may_be_differentiated, register
 
 
 def log_transmission(paths: Tensor, attenuation: Tensor, response: Tensor) -> Tensor:
@@ -163,5 +163,4 @@ _log_transmission_op = register(
 
 
 def _log_transmission(*arguments: Any) -> tuple[Tensor, Tensor]:
-    compiling = torch.compiler.is_compiling()
-    return _log_transmission_op(*arguments) if compiling else _LogTransmission.apply(*arguments)
+    return apply(_log_transmission_op, _LogTransmission, arguments)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctorch.operators import backends
 from ctorch.operators.differences import FiniteDifferences, smoothed_norm
-from ctorch.operators.registry import map_in_turn, may_be_differentiated, register
+from ctorch.operators.registry import apply, map_in_turn, may_be_differentiated, register
 
 
 def total_variation(
@@ -158,5 +158,4 @@ _total_variation_op = register(
 
 
 def _total_variation(*arguments: Any) -> tuple[Tensor, Tensor]:
-    compiling = torch.compiler.is_compiling()
-    return _total_variation_op(*arguments) if compiling else _TotalVariation.apply(*arguments)
+    return apply(_total_variation_op, _TotalVariation, arguments)

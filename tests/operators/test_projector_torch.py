@@ -65,6 +65,20 @@ def test_compiles_as_one_graph(A):
     assert_close(torch.autograd.grad(compiled(x), x), torch.autograd.grad(loss(x), x))
 
 
+def test_transforms_inside_compilation_are_not_silently_zero():
+    A = PROJECTORS["lines"]
+    x, matrix = random(A.grid.shape), dense_matrix(A.grid, A.geometry)
+
+    def transformed(x):
+        return torch.func.jvp(A, (x,), (x,))[1]
+
+    def gradient(x):
+        return torch.func.grad(lambda x: A(x).sum())(x)
+
+    assert_close(torch.compile(transformed, backend="aot_eager")(x).flatten(), matrix @ x.flatten())
+    assert_close(torch.compile(gradient, backend="aot_eager")(x).flatten(), matrix.sum(dim=0))
+
+
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_gradients_in_ray_ends(backend, ndim):
     grid = Grid((4, 5, 3)[:ndim], (1.0, 0.7, 1.3)[:ndim])
