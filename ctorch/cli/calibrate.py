@@ -2,7 +2,6 @@
 
 import argparse
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,7 @@ from ctorch.cli import options
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from ctorch.io import Scan, Tube
+    from ctorch.io import Scan
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 # Rows of a 3D scan that are used: a cylinder may end before the detector does.
@@ -32,11 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--material", **several, required=True, metavar="NAME[:DENSITY]", help="one a column or map"
     )
     add("--maps", type=Path, metavar="FILE", help="the object's volume fractions, as ctorch maps")
-    add("--kvp", type=options.positive, help="the tube's voltage, if the file does not give it")
-    add("--anode", help="W unless the file says otherwise")
-    add("--filter", **several, type=options.layer, metavar="Al=MM", help="all of the filters")
+    options.add_tube_arguments(add)
     add("--spectrum", type=Path, metavar="FILE", help="a table of photons, instead of a tube")
-    add("--detector", choices=("integrating", "counting"), help="integrating unless the file says")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the table's decimal mark")
     add("--overwrite", action="store_true", help="replace an earlier calibration")
 
@@ -58,7 +54,9 @@ def run(args: argparse.Namespace) -> None:
         if scan.mask is not None:
             mask = scan.mask.expand_as(scan.data).reshape(scan.geometry.shape)
 
-    tube = _tube(args, scan.tube if scan else None)
+    if args.spectrum and (args.anode or args.filter):
+        raise ValueError("--spectrum replaces --anode and --filter: give one or the others")
+    tube = options.tube(args, scan.tube if scan else None)
     detector = args.detector or (scan.detector if scan else "integrating")
     if args.spectrum:
         spectrum = io.read_spectrum(args.spectrum)
@@ -79,22 +77,6 @@ def run(args: argparse.Namespace) -> None:
     print(f"air level: {fit.air_level:.4f}")
     print(f"misfit in -log transmission: {fit.misfit:.2g}")
     print(f"wrote {args.out}; pass it to `ctorch reconstruct` with --calibration")
-
-
-def _tube(args: argparse.Namespace, known: "Tube | None") -> "Tube | None":
-    """The file's tube, with whatever the flags change."""
-    from ctorch.io import Tube
-
-    if args.spectrum and (args.anode or args.filter):
-        raise ValueError("--spectrum replaces --anode and --filter: give one or the others")
-    if args.kvp is None and known is None:
-        return None
-    filters: dict[str, float] = {}
-    for name, thickness in args.filter or ():
-        filters[name] = filters.get(name, 0.0) + thickness
-    tube = known or Tube(kvp=args.kvp)
-    kvp = tube.kvp if args.kvp is None else args.kvp
-    return replace(tube, kvp=kvp, anode=args.anode or tube.anode, filters=filters or tube.filters)
 
 
 def _read_wedge(args: argparse.Namespace) -> "tuple[Tensor, Tensor]":

@@ -4,11 +4,13 @@ import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ctorch.geometry import Grid
+    from ctorch.io import Tube
 
 FORMATS = {"nifti": "maps.nii.gz", "tiff": "maps.tif", "interfile": "maps.hv"}
 
@@ -54,6 +56,38 @@ def layer(text: str) -> tuple[str, float]:
     if not equals:
         raise ArgumentTypeError(f"must be MATERIAL=MM, as in Al=0.5, got {text!r}")
     return name, nonnegative(thickness)
+
+
+def add_tube_arguments(add: Callable[..., Any]) -> None:
+    add("--kvp", type=positive, help="tube voltage")
+    add("--anode", help="W, Mo, Rh, ...")
+    add(
+        "--filter",
+        nargs="+",
+        action="extend",
+        type=layer,
+        metavar="Al=MM",
+        help="all of the filters",
+    )
+    add("--detector", choices=("integrating", "counting"))
+
+
+def tube(args: Namespace, known: "Tube | None") -> "Tube | None":
+    """The file's tube with whatever the flags change; None if neither gives a voltage."""
+    from ctorch.io import Tube
+
+    if args.kvp is None and known is None:
+        return None
+    filters: dict[str, float] = {}
+    for name, thickness in args.filter or ():
+        filters[name] = filters.get(name, 0.0) + thickness
+    known = known or Tube(kvp=args.kvp)
+    return replace(
+        known,
+        kvp=args.kvp or known.kvp,
+        anode=args.anode or known.anode,
+        filters=filters or known.filters,
+    )
 
 
 def material(text: str) -> Any:

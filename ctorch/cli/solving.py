@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -21,6 +22,9 @@ from ctorch.cli.folder import Folder
 from ctorch.cli.job import Job, root_mean_square
 from ctorch.io.limits import require_memory
 from ctorch.methods import Progress, Reconstruction
+
+# Residuals of three times the noise, once the solver has had all the iterations it wanted.
+_POOR_MISFIT = 9.0
 
 
 def solve(job: Job, folder: Folder, args: Namespace) -> int:
@@ -88,6 +92,16 @@ def solve(job: Job, folder: Folder, args: Namespace) -> int:
         for label, figure in value.items() if isinstance(value, dict) else [("", value)]:
             shown = f"{figure:.4g}" if isinstance(figure, float) else figure
             say(f"{name}{f' ({label})' if label else ''}: {shown}")
+    if (
+        result.misfit > _POOR_MISFIT
+        and job.options.get("max_iter") is None
+        and distributed.is_main()
+    ):
+        warnings.warn(
+            f"the misfit is {result.misfit:.3g}, where noise alone would leave about 1, so the "
+            "values may not be quantitative: check geometry and materials, or use --calibration",
+            stacklevel=1,
+        )
     say(f"wrote {folder.path / 'maps.h5'}; open {folder.path / 'report.html'}")
     return 0
 

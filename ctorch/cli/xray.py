@@ -30,10 +30,7 @@ def add_arguments(parser: Any) -> None:
     add("--unit", choices=_UNITS, default="fraction", help="default: of each material's density")
     add("--calibration", **several, type=Path, metavar="FILE", help="from calibrate, one a scan")
     add("--spectrum", **several, type=Path, metavar="FILE", help="table of photons, one a scan")
-    add("--kvp", type=options.positive, help="tube voltage")
-    add("--anode", help="W, Mo, Rh, ...")
-    add("--filter", **several, type=options.layer, metavar="Al=MM", help="all of the filters")
-    add("--detector", choices=("integrating", "counting"))
+    options.add_tube_arguments(add)
     add("--open-beam", type=options.positive, metavar="LEVEL", help="for counts with no flat field")
 
     add = parser.add_argument_group("pixels").add_argument
@@ -136,8 +133,7 @@ def _with_beam(scan: "Scan", number: int, args: Namespace) -> "Scan":
     from ctorch import io
     from ctorch.io.modelling import detected
 
-    changes = {"kvp": args.kvp, "anode": args.anode, "filters": args.filter and dict(args.filter)}
-    changes = {name: value for name, value in changes.items() if value is not None}
+    changes = args.kvp or args.anode or args.filter
     if not (changes or args.spectrum or args.detector):
         return scan
     if args.calibration or scan.bins > 1:
@@ -150,9 +146,8 @@ def _with_beam(scan: "Scan", number: int, args: Namespace) -> "Scan":
         spectrum = io.read_spectrum(args.spectrum[number])
         response = detected(spectrum, scan.detector)
         return replace(scan, tube=None, energies=spectrum.energies, response=response)
-    if scan.tube is None and args.kvp is None:
+    if (tube := options.tube(args, scan.tube)) is None:
         raise ValueError(f"{args.scans[number]} does not name its tube: give --kvp or --spectrum")
-    tube = replace(scan.tube, **changes) if scan.tube else io.Tube(**changes)
     return replace(scan, tube=tube, energies=None, response=None)
 
 

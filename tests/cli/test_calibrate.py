@@ -1,7 +1,10 @@
+from argparse import Namespace
+
 import pytest
 import torch
 
 from ctorch import io, physics
+from ctorch.cli import options
 
 
 @pytest.fixture
@@ -58,3 +61,19 @@ def test_mistakes_are_named(ctorch_command, wedge, tmp_path, words, message):
         "calibrate", wedge, "--out", tmp_path / "c", "--material", *words
     )
     assert status == 1 and message in error and not (tmp_path / "c").exists()
+
+
+def test_layers_of_one_filter_add_up():
+    flags = Namespace(kvp=None, anode=None, filter=[("Al", 1.0), ("Cu", 0.1), ("Al", 2.0)])
+    tube = options.tube(flags, io.Tube(kvp=80, anode="Mo", filters={"Be": 1}))
+    assert (tube.kvp, tube.anode, dict(tube.filters)) == (80, "Mo", {"Al": 3.0, "Cu": 0.1})
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_model_that_cannot_fit_the_scan_is_warned_of(ctorch_command, data_dir, tmp_path):
+    scan = data_dir / "htc2022/htc2022_tb_full.mat"
+    coarse = "--bin", 4, "--views", "::16", "--shape", 16, 16, "--strength", 1, "--quiet"
+    status, error = ctorch_command(
+        "reconstruct", scan, "--material", "pmma", *coarse, "--out", tmp_path
+    )
+    assert status == 0 and "warning: the misfit is" in error
