@@ -21,7 +21,7 @@ if(NOT APPLE)
 endif()
 
 if(CTORCH_SANITIZE)
-  add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-g1;-fsanitize=address,undefined,float-cast-overflow>"
+  add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-O1;-g1;-fsanitize=address,undefined,float-cast-overflow>"
                       "$<$<COMPILE_LANGUAGE:CXX>:-fno-sanitize-recover=all>")
   add_link_options(-fsanitize=address,undefined)
 endif()

@@ -44,7 +44,8 @@ def tomosynthesis(
     pivot = as_length("pivot_height", pivot_height, positive=False)
     if pivot >= top:
         raise ValueError(
-            f"pivot_height must be below source_to_detector, got {pivot.item():g} and {top.item():g}"
+            "pivot_height must be below source_to_detector, "
+            f"got {pivot.item():g} and {top.item():g}"
         )
     turns = torch.zeros_like(angles)
     if detector_angles_deg is not None:

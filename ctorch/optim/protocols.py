@@ -6,7 +6,6 @@ All are mixins without state, so a `torch.nn.Module` can inherit them.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from ctorch.optim.vectors import Scalar, keep_

@@ -76,7 +76,7 @@ def add_(y: Tensor, factor: Scalar, x: Tensor) -> Tensor:
 
 
 def keep_(x: Tensor, mask: Tensor) -> Tensor:
-    """x where the boolean `mask` is true and zero elsewhere, which may overwrite x. Use the result."""
+    """x where `mask` is true and zero elsewhere, which may overwrite x. Use the result."""
     if torch.is_grad_enabled():
         return x * mask
     if not (x.is_cpu and x.shape == mask.shape and x.is_contiguous() and mask.is_contiguous()):

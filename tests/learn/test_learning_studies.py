@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import pytest
 import torch
 from torch.utils.data import default_collate
@@ -25,3 +28,17 @@ def test_the_learned_strength_is_as_good_as_a_searched_one(tmp_path):
     results = learn_strength.main(["--out", str(tmp_path), "--quick"])
     assert results["learned"]["psnr"] > results["best_on_grid"]["psnr"] - 0.1
     assert results["learned"]["psnr"] > results["start"]["psnr"] + 0.5
+
+
+def test_a_training_checkpoint_of_version_1_resumes(tmp_path):
+    size = train_unrolled.QUICK._replace(
+        pixels=8, views=6, layers=1, width=2, updates=4, save_every=2
+    )
+    shutil.copy(Path(__file__).with_name("samples") / "training-v1.pt", tmp_path / "checkpoint.pt")
+    network, scans = train_unrolled.prepare(size)
+    before = torch.load(tmp_path / "checkpoint.pt")
+    validation = default_collate(list(scans(2, seed=1)))
+    train_unrolled.train(network, scans(16, seed=0), validation, size, tmp_path)
+    after = torch.load(tmp_path / "checkpoint.pt")
+    assert (before["updates"], after["updates"]) == (2, 4)
+    assert after["optimizer"]["state"][0]["step"] == 4
