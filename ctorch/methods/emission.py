@@ -116,7 +116,7 @@ def split_term(term: DataTerm, count: int) -> list[DataTerm]:
     def part(values: Tensor | None, views: slice) -> Any:
         if values is None or values.shape[-len(shape)] == 1:
             return values
-        return values[(..., views, *[slice(None)] * (len(shape) - 1))]
+        return values.movedim(-len(shape), 0)[views].movedim(0, -len(shape))
 
     def subset(views: slice) -> DataTerm:
         data, weights, mask = (part(v, views) for v in (term.data, term.weights, term.mask))

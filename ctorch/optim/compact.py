@@ -14,7 +14,7 @@ from torch import Tensor
 from ctorch.optim.vectors import dot, norm, widest
 
 # Columns of W taken at once: on a CPU their float64 copy stays in the cache.
-_CPU_BLOCK = 1 << 12
+_CPU_BLOCK = 1 << 13
 _DEVICE_BLOCK = 1 << 20
 
 

@@ -68,54 +68,58 @@ class BoundedQuasiNewton(Method[CompactMatrix]):
         self, problem: Problem, point: Point, matrix: CompactMatrix, root: Tensor | None
     ) -> Course | None:
         assert point.gradient is not None
-        x, gradient = point.x.reshape(-1), point.gradient.reshape(-1)
-        below, above = (limit - x for limit in _box(problem, point.x))
+        x, gradient, box = point.x.reshape(-1), point.gradient.reshape(-1), _box(problem, point.x)
         descent = -problem.face(point).gradient.reshape(-1)
         if root is not None:
             descent *= root
-        first = 1.0
+        first, blocked = 1.0, False
         if matrix.updates:
-            direction = _towards_minimum(matrix, gradient, descent, (below, above), root)
+            direction, blocked = _towards_minimum(matrix, x, gradient, descent, box, root)
         else:
             if self.first_step == "capped":
                 first = 1 / max(norm(gradient if root is None else gradient * root), 1.0)
             elif root is None:
-                across = norm(above - below)
+                across = norm((box[1] - box[0]).expand_as(x))
                 descent *= (across if math.isfinite(across) else 1.0) / (norm(descent) or 1.0)
-            direction = (descent if root is None else descent * root).clamp_(below, above)
+            direction = (descent if root is None else descent * root).clamp_(box[0] - x, box[1] - x)
         slope = dot(gradient, direction)
         if not -math.inf < slope < 0:
             return None
-        longest = _longest_step(direction, below, above)
+        # The whole direction is feasible, whatever rounding says.
+        longest = 1.0 if blocked else max(_longest_step(x, direction, box), 1.0)
         return Course(problem.line(point, direction.view_as(point.x)), slope, first, longest, 1.0)
 
 
 def _towards_minimum(
     matrix: CompactMatrix,
+    x: Tensor,
     gradient: Tensor,
     descent: Tensor,
-    limits: tuple[Tensor, Tensor],
+    box: tuple[Tensor, Tensor],
     root: Tensor | None,
-) -> Tensor:
-    """The search direction. `descent` is in the scaled variables, and all the rest in x."""
-    room = torch.where(gradient >= 0, *limits)
-    times = room / descent if root is None else (room / descent).div_(root)
+) -> tuple[Tensor, bool]:
+    """The search direction, and whether it is known to end on a bound.
+
+    `descent` is in the scaled variables, and is overwritten.
+    """
+    facing = torch.where(gradient >= 0, *box)
+    times = (facing - x).div_(descent if root is None else descent * root)
     cauchy = matrix.cauchy_point(descent, times.abs_().nan_to_num_(nan=0.0, posinf=math.inf))
     move = matrix.subspace_move(descent, cauchy)
-    move = torch.where(cauchy.free, move if root is None else move.mul_(root), room, out=move)
-    projected = torch.clamp(move, *limits, out=times)
+    target = (move if root is None else move.mul_(root)).add_(x)
+    target = torch.where(cauchy.free, target, facing, out=target)
+    projected = torch.clamp(target, *box, out=times).sub_(x)
     if dot(gradient, projected) < 0:
-        return projected
+        return projected, bool(cauchy.moved.any())
     # The projection leads uphill, so go from the Cauchy point only as far as the first bound.
-    start = (gradient * (-cauchy.time if root is None else -cauchy.time * root**2)).clamp_(*limits)
-    onward = torch.where(cauchy.free, move - start, 0.0)
-    share = min(_longest_step(onward, limits[0] - start, limits[1] - start), 1.0)
-    return start.add_(onward, alpha=share).clamp_(*limits)
+    corner = (x - cauchy.time * (gradient if root is None else gradient * root**2)).clamp_(*box)
+    onward = torch.where(cauchy.free, target - corner, 0.0)
+    share = min(_longest_step(corner, onward, box), 1.0)
+    return corner.add_(onward, alpha=share).clamp_(*box).sub_(x), False
 
 
-def _longest_step(direction: Tensor, below: Tensor, above: Tensor) -> float:
-    """The largest multiple of `direction` between `below` and `above`. It overwrites both."""
-    steps = torch.maximum(below.div_(direction), above.div_(direction), out=below)
+def _longest_step(x: Tensor, direction: Tensor, box: tuple[Tensor, Tensor]) -> float:
+    steps = torch.where(direction < 0, *box).sub_(x).div_(direction).abs_()
     return steps.nan_to_num_(nan=math.inf, posinf=math.inf).min().item()
 
 
