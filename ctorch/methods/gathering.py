@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from ctorch import distributed
-from ctorch.geometry import Geometry
+from ctorch.geometry import FlatPanel
 from ctorch.methods.backprojection import fbp
 from ctorch.operators import Projector
 
 
-def whole_geometry(projector: Projector) -> Geometry:
+def whole_geometry(projector: Projector) -> FlatPanel:
     """The views of all processes, since each view's weight depends on where the others lie."""
     scan = copy.copy(projector.geometry)
+    assert isinstance(scan, FlatPanel)
     for name in scan._per_view:
         if (vectors := getattr(scan, name)) is not None:
             setattr(scan, name, _joined(projector, vectors.detach(), 0))

@@ -41,7 +41,7 @@ def log_transmission_and_slope(
     return _run(*_prepared(paths.detach(), attenuation.detach(), response.detach()), True)
 
 
-def _prepared(paths: Tensor, attenuation: Tensor, response: Tensor) -> tuple[Tensor, ...]:
+def _prepared(paths: Tensor, attenuation: Tensor, response: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if (
         (paths.ndim, attenuation.ndim, response.ndim) != (3, 2, 2)
         or attenuation.shape[1] != paths.shape[1]
@@ -53,7 +53,8 @@ def _prepared(paths: Tensor, attenuation: Tensor, response: Tensor) -> tuple[Ten
             f"got {tuple(paths.shape)}, {tuple(attenuation.shape)} and {tuple(response.shape)}"
         )
     dtype = backends.working_dtype(paths.dtype)
-    return tuple(t.to(dtype).to(paths.device) for t in (paths, attenuation, response))
+    paths = paths.to(dtype)
+    return paths, attenuation.to(paths), response.to(paths)
 
 
 def _allocate(
@@ -73,13 +74,12 @@ def _run(
     return log, slope
 
 
-def _normalised_bins(
-    paths: Tensor, attenuation: Tensor, response: Tensor, log: Tensor
-) -> list[EnergySum]:
+def _normalised_bins(inputs: list[Tensor], log: Tensor) -> list[EnergySum]:
     """Each bin's sum divided by its value, which keeps the terms in range at any thickness.
 
     The divisor enters as one more material, whose path is the bin's log and whose attenuation is 1.
     """
+    paths, attenuation, response = inputs
     widened = torch.cat([attenuation, torch.ones_like(attenuation[:, :1])], dim=1)
     return [
         EnergySum(torch.cat([paths, shift], dim=1), widened, column)
@@ -109,7 +109,7 @@ class _LogTransmission(torch.autograd.Function):
         if needs[0] and slope.shape[2] and not may_be_differentiated(inputs):
             found[0], needs[0] = _against_slope(grad, slope), False
         if any(needs):
-            for rule, part in zip(_normalised_bins(*inputs, log), grad.split(1, 1), strict=True):
+            for rule, part in zip(_normalised_bins(inputs, log), grad.split(1, 1), strict=True):
                 by_paths, by_attenuation, by_column = rule.pull_back(part, needs)
                 if by_paths is not None:
                     found[0] = _plus(found[0], by_paths[:, :-1])
@@ -133,7 +133,7 @@ class _LogTransmission(torch.autograd.Function):
             rule.push_forward(
                 d_paths, d_attenuation, None if d_response is None else d_response[:, b : b + 1]
             )
-            for b, rule in enumerate(_normalised_bins(*inputs, log))
+            for b, rule in enumerate(_normalised_bins(inputs, log))
         ]
         return torch.cat(parts, dim=1), None
 
