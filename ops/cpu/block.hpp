@@ -6,6 +6,11 @@
 
 namespace ctorch::cpu {
 
+// The 2D ray that all rows of a detector column share.
+inline Ray<2> column_of(const Scan& scan, int slow, int fast, Index view, Index col) {
+    return {{track_of<3>(scan, view, 0, col, slow), track_of<3>(scan, view, 0, col, fast)}};
+}
+
 template <class T>
 struct Block {
     int slow, fast;         // the two axes of the plane
@@ -15,11 +20,12 @@ struct Block {
     Box<2> cells;
 
     Index slices() const { return cells.high[0] - cells.low[0]; }
+    Index breadth() const { return cells.high[1] - cells.low[1]; }
     Index size() const { return slices() * cells.stride[0]; }
 
     void pack(const Scan& scan, Index slice, const T* volume, T* packed) const {
         for_planes(scan, slice, [&](Index source, Index target, Index pitch) {
-            const Index count = cells.high[1], band = high - low;
+            const Index count = breadth(), band = high - low;
             if (scan.shared_axis != 2)
                 transpose(volume + source, pitch, packed + target, cells.stride[1], band, count);
             for (Index i = 0; i < count; ++i) {
@@ -32,7 +38,7 @@ struct Block {
 
     void unpack(const Scan& scan, Index slice, const T* packed, T* volume) const {
         for_planes(scan, slice, [&](Index target, Index source, Index pitch) {
-            const Index count = cells.high[1], band = high - low;
+            const Index count = breadth(), band = high - low;
             if (scan.shared_axis != 2)
                 return transpose(packed + source, cells.stride[1], volume + target, pitch, count,
                                  band);
@@ -50,7 +56,7 @@ private:
         const int shared = scan.shared_axis;
         for (Index c = 0; c < channels; ++c)
             body((first + c) * voxel_count(scan) + (cells.low[0] + slice) * grid.stride[slow] +
-                     low * grid.stride[shared],
+                     cells.low[1] * grid.stride[fast] + low * grid.stride[shared],
                  slice * cells.stride[0] + c * band_pitch,
                  grid.stride[shared == 2 ? fast : shared]);
     }
@@ -63,17 +69,17 @@ public:
     Blocks(const Scan& scan, Index batch, int multiple) : scan_(scan), batch_(batch) {
         // A band keeps a run's slots in the first cache, a block its voxels in the last.
         constexpr Index band_bytes = 1024, block_bytes = 8 << 20, most_channels = 4;
-        slow_ = scan.shared_axis == 0 ? 1 : 0;
-        fast_ = 3 - scan.shared_axis - slow_;
+        axes_[0] = scan.shared_axis == 0 ? 1 : 0;
+        axes_[1] = 3 - scan.shared_axis - axes_[0];
         const Index length = scan.shape[scan.shared_axis];
         band_ = round_up(ceil_div(length, ceil_div(length * sizeof(T), band_bytes)), width<T>);
         bands_ = ceil_div(length, band_);
         groups_ = ceil_div(batch, most_channels);
-        const Index bytes =
-            scan.shape[slow_] * scan.shape[fast_] * band_ * ceil_div(batch, groups_) * sizeof(T);
+        const Index bytes = size(0) * size(1) * band_ * ceil_div(batch, groups_) * sizeof(T);
         slabs_ = ceil_div(bytes, block_bytes);
         while (count() % multiple && count() < 8 * multiple) ++slabs_;
-        slabs_ = std::min(slabs_, scan.shape[slow_]);
+        cut_ = slabs_ > 1 ? axis_to_cut() : 0;
+        slabs_ = std::min(slabs_, size(cut_));
     }
 
     Index count() const { return groups_ * bands_ * slabs_; }
@@ -81,24 +87,41 @@ public:
     Block<T> operator[](Index i) const {
         const Index slab = i % slabs_, band = i / slabs_ % bands_, group = i / slabs_ / bands_;
         Block<T> block;
-        block.slow = slow_, block.fast = fast_;
+        block.slow = axes_[0], block.fast = axes_[1];
         block.low = band * band_;
         block.high = std::min(block.low + band_, scan_.shape[scan_.shared_axis]);
         block.first = split_at(batch_, groups_, group);
         block.channels = split_at(batch_, groups_, group + 1) - block.first;
         block.band_pitch = round_up(block.high - block.low, width<T>);
-        const Index cell = padded<T>(block.channels * block.band_pitch),
-                    slices = scan_.shape[slow_];
-        block.cells = {{split_at(slices, slabs_, slab), 0},
-                       {split_at(slices, slabs_, slab + 1), scan_.shape[fast_]},
-                       {padded<T>(cell * scan_.shape[fast_]), cell}};
+        block.cells = plane();
+        block.cells.low[cut_] = split_at(size(cut_), slabs_, slab);
+        block.cells.high[cut_] = split_at(size(cut_), slabs_, slab + 1);
+        block.cells.stride[1] = padded<T>(block.channels * block.band_pitch);
+        block.cells.stride[0] = padded<T>(block.cells.stride[1] * block.breadth());
         return block;
     }
 
 private:
     const Scan& scan_;
     Index batch_, band_, bands_, groups_, slabs_;
-    int slow_, fast_;
+    int axes_[2], cut_;
+
+    Index size(int a) const { return scan_.shape[axes_[a]]; }
+    Box<2> plane() const { return {{0, 0}, {size(0), size(1)}, {}}; }
+
+    // Every slab that a ray meets costs a pass over its datum. So slabs follow the rays where those
+    // mostly run one way, as in tomosynthesis, and otherwise keep the volume's rows whole.
+    int axis_to_cut() const {
+        const Index columns = scan_.views * scan_.cols;
+        double spans[2] = {}, t0, t1;
+        for (Index i = 0; i < columns; i += columns / 61 + 1) {
+            const Ray<2> ray = column_of(scan_, axes_[0], axes_[1], i / scan_.cols, i % scan_.cols);
+            if (!clip(ray, plane(), t0, t1)) continue;
+            for (int a = 0; a < 2; ++a)
+                spans[a] += std::abs(ray.axis[a].delta) * (t1 - t0) / size(a);
+        }
+        return 2 * spans[1] < spans[0];
+    }
 };
 
 }  // namespace ctorch::cpu

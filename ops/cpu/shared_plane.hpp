@@ -12,12 +12,6 @@
 
 namespace ctorch::cpu::shared_plane {
 
-template <class T>
-Ray<2> column_of(const Scan& scan, const Block<T>& block, Index view, Index col) {
-    return {
-        {track_of<3>(scan, view, 0, col, block.slow), track_of<3>(scan, view, 0, col, block.fast)}};
-}
-
 // True for circular scans and rings, where one plan then serves all views.
 inline bool rows_repeat(const Scan& scan) {
     for (Index view = 1; view < scan.views; ++view)
@@ -83,7 +77,7 @@ public:
                Datum* data) {
         scan_ = &scan, block_ = block, rows_repeat_ = rows_repeat, voxels_ = voxels, data_ = data;
         planned_view_ = -1;
-        times_ = time_memory_.reserve(block.slices() + block.cells.high[1] + 1);
+        times_ = time_memory_.reserve(block.slices() + block.breadth() + 1);
     }
 
     void run(Index view, Index first_col, Index last_col) {
@@ -114,7 +108,7 @@ private:
         double start = 1, end = 0, t0, t1;
         for (Index v = rows_repeat_ ? 0 : view; v < (rows_repeat_ ? scan_->views : view + 1); ++v)
             for (Index col = 0; col < scan_->cols; ++col)
-                if (clip(column_of(*scan_, block_, v, col), block_.cells, t0, t1))
+                if (clip(column_of(*scan_, block_.slow, block_.fast, v, col), block_.cells, t0, t1))
                     start = lesser(start, t0), end = greater(end, t1);
         plan_.build(*scan_, view, block_.low, block_.high, start, end);
         planned_view_ = view;
@@ -129,7 +123,7 @@ private:
         for (int c = 0; c < W; ++c) {
             traces_[c].clear();
             if (c >= count) continue;
-            const Ray<2> column = column_of(*scan_, block_, view, first + c);
+            const Ray<2> column = column_of(*scan_, block_.slow, block_.fast, view, first + c);
             traces_[c].follow(column, block_.cells);
             if (traces_[c].start() != never) in_plane[c] = T(length_of(column, spacing));
             start = lesser(start, traces_[c].start()), end = greater(end, traces_[c].end());

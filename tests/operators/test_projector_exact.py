@@ -65,6 +65,15 @@ LARGE = {
             source_to_detector=700,
         ),
     ),
+    "tomosynthesis": (
+        Grid((21, 200, 613), (1.0, 0.2, 0.2), (12, 0, 0)),
+        geometry.tomosynthesis(
+            angles_deg=[-17, 0, 9],
+            detector_shape=(90, 300),
+            pixel_size=0.45,
+            source_to_detector=640,
+        ),
+    ),
     "cone": (
         Grid((270, 110, 100)),
         geometry.cone_beam(
