@@ -70,6 +70,16 @@ struct Crossings {
         return true;
     }
 
+    // For one image in single precision, where a vector holds the pixels of two lines.
+    template <class Body>
+    CTORCH_INLINE void for_two_lines(Body&& body) const {
+        for (int k = 0, lines = count; k < lines; k += W)
+            unroll<W / 2>([&](auto i) CTORCH_ALWAYS {
+                body(i, offsets[k + 2 * i], offsets[k + 2 * i + 1],
+                     load<T, 4>(weights + 2 * k + i % 2 * W + i / 2 * 4));
+            });
+    }
+
     // Calls body(lane, offset, its two weights) for whole vectors; lines past the end weigh
     // nothing.
     template <class Body>
@@ -123,6 +133,36 @@ struct Pair {
         }
     }
 };
+
+CTORCH_INLINE Vec<float, 4> load_pairs(const float* first, const float* second) {
+    // As doubles, each pair is one move.
+    double low, high;
+    std::memcpy(&low, first, sizeof low), std::memcpy(&high, second, sizeof high);
+    return Vec<float, 4>(Vec<double, 2>{low, high});
+}
+
+CTORCH_INLINE void gather(const Crossings<float, 1>& ray, const float* image, float* data, Index,
+                          int) {
+    Vec<float, 4> sums[4] = {};
+    const float* pixels = image + ray.origin;
+    ray.for_two_lines([&](auto i, Index a, Index b, Vec<float, 4> weights) CTORCH_ALWAYS {
+        sums[i % 4] += weights * load_pairs(pixels + a, pixels + b);
+    });
+    const Vec<float, 4> total = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    *data += ((total[0] + total[1]) + (total[2] + total[3])) * ray.line_length;
+}
+
+CTORCH_INLINE void scatter(const Crossings<float, 1>& ray, const float* data, Index, int,
+                           float* image) {
+    const float value = *data * ray.line_length;
+    float* pixels = image + ray.origin;
+    ray.for_two_lines([&](auto, Index a, Index b, Vec<float, 4> weights) CTORCH_ALWAYS {
+        const auto both = Vec<double, 2>(load_pairs(pixels + a, pixels + b) + weights * value);
+        const double low = both[0], high = both[1];
+        // The second first: past the ray's end it may lie on the first, with nothing added.
+        std::memcpy(pixels + b, &high, sizeof high), std::memcpy(pixels + a, &low, sizeof low);
+    });
+}
 
 template <class T, int Channels>
 CTORCH_INLINE void gather(const Crossings<T, Channels>& ray, const T* image, T* data, Index stride,
