@@ -41,7 +41,9 @@ def log_transmission_and_slope(
     return _run(*_prepared(paths.detach(), attenuation.detach(), response.detach()), True)
 
 
-def _prepared(paths: Tensor, attenuation: Tensor, response: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _prepared(
+    paths: Tensor, attenuation: Tensor, response: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     if (
         (paths.ndim, attenuation.ndim, response.ndim) != (3, 2, 2)
         or attenuation.shape[1] != paths.shape[1]

@@ -6,7 +6,6 @@ Each size runs in a process of its own, so that its peak memory is its own.
 import argparse
 import math
 import multiprocessing
-import time
 from concurrent.futures import ProcessPoolExecutor
 
 import torch
@@ -37,22 +36,26 @@ def measure(name, threads, iterations, bounded):
     model, counts = workloads.breast_scan(*SIZES[name]())
     A = model.projector
     start = torch.tensor(0.5).expand(1, *A.grid.shape)
-    bare = pair_time(A, start.contiguous(), 3)
 
     # The two materials sum to one, so one volume is unknown and one is projected.
     misfit = objectives.Poisson(objectives.SumToOne(model), counts)
     objective = misfit + 0.05 * objectives.TotalVariation(A.grid, smoothing=0.05)
-    clock = []
-    ctorch.minimize(
+    bare = []
+
+    def time_a_bare_pair(state):
+        # Between the iterations, so that both see the machine under the same load.
+        bare.append(pair_time(A, state.x, 1))
+
+    result = ctorch.minimize(
         objective,
         start,
         "nlcg",
         bounds=(0, 1) if bounded else None,
         max_iter=iterations,
-        callback=lambda _: clock.append(time.perf_counter()),
+        callback=time_a_bare_pair,
     )
-    iteration = (clock[-1] - clock[0]) / (len(clock) - 1)
-    return start.numel(), bare, iteration, workloads.peak_gigabytes()
+    iteration = (result.history[-1].seconds - result.history[0].seconds) / result.iterations
+    return start.numel(), sum(bare) / len(bare), iteration, workloads.peak_gigabytes()
 
 
 def main(argv=None):
