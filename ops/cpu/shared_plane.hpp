@@ -44,15 +44,19 @@ public:
     double end() const { return count_ ? times_[count_] : -never; }
 
     // The segments within [start, end], which must not lie before an earlier call's.
-    CTORCH_INLINE Index cut(double start, double end, T* times, const Index*& cells) {
+    CTORCH_INLINE Index cut(double start, double end, T* times, T* lengths, const Index*& cells) {
         while (next_ < count_ && times_[next_ + 1] <= start) ++next_;
         if (next_ == count_ || times_[next_] >= end) return 0;
         const Index first = next_;
         Index last = first;
-        times[0] = T(greater(times_[first], start) - start);
-        for (; last + 1 < count_ && times_[last + 1] < end; ++last)
-            times[last + 1 - first] = T(times_[last + 1] - start);
-        times[last + 1 - first] = T(lesser(times_[last + 1], end) - start);
+        double from = greater(times_[first], start);
+        auto append = [&](double to) CTORCH_ALWAYS {
+            times[last + 1 - first] = T(to - start), lengths[last - first] = T(to - from);
+            from = to;
+        };
+        times[0] = T(from - start);
+        for (; last + 1 < count_ && times_[last + 1] < end; ++last) append(times_[last + 1]);
+        append(lesser(times_[last + 1], end));
         cells = cells_ + first;
         next_ = last;
         return last + 1 - first;
@@ -77,7 +81,8 @@ public:
                Datum* data) {
         scan_ = &scan, block_ = block, rows_repeat_ = rows_repeat, voxels_ = voxels, data_ = data;
         planned_view_ = -1;
-        times_ = time_memory_.reserve(block.slices() + block.breadth() + 1);
+        const Index most = block.slices() + block.breadth() + 1;
+        times_ = time_memory_.reserve(2 * most), lengths_ = times_ + most;
     }
 
     void run(Index view, Index first_col, Index last_col) {
@@ -100,7 +105,7 @@ private:
     RowPlan<T> plan_;
     Trace<T> traces_[W];
     Scratch<T> time_memory_, slot_memory_, sum_memory_;
-    T *times_, *slots_;
+    T *times_, *lengths_, *slots_;
     T* sums_;  // (channels, rows of the plan, W)
 
     void plan_for(Index view) {
@@ -160,8 +165,9 @@ private:
     void take(const Run& run) {
         if constexpr (Adjoint) rows_to_slots(run);
         for (int col = 0; col < W; ++col) {
-            Segments<T> segments{times_, nullptr};
-            const Index count = traces_[col].cut(run.start, run.end, times_, segments.cells);
+            Segments<T> segments{times_, lengths_, nullptr};
+            const Index count =
+                traces_[col].cut(run.start, run.end, times_, lengths_, segments.cells);
             for (Index c = 0; c < block_.channels; ++c) {
                 const Strips<T> strips{&plan_.strips[run.first_strip],
                                        &plan_.first_voxels[run.first_strip], run.crossed,

@@ -7,9 +7,11 @@
 namespace ctorch::cpu {
 
 // Consecutive segments of a column's trace: segment k lasts from times[k] to times[k + 1].
+// Its length is given too, since late in a long run that difference would lose digits.
 template <class T>
 struct Segments {
     const T* times;
+    const T* lengths;
     const Index* cells;
 };
 
@@ -32,7 +34,7 @@ struct Steps {
     CTORCH_INLINE explicit Steps(Segments<T> segments) {
         unroll<K + 1>([&](auto k) CTORCH_ALWAYS { times[k] = splat(segments.times[k]); });
         unroll<K>([&](auto k) CTORCH_ALWAYS {
-            lengths[k] = times[k + 1] - times[k];
+            lengths[k] = splat(segments.lengths[k]);
             cells[k] = segments.cells[k];
         });
     }
@@ -107,7 +109,8 @@ template <class T, class Body>
 CTORCH_INLINE void in_handfuls(Segments<T> segments, Index count, Body&& body) {
     constexpr int most = 4;
     for (Index done = 0; done < count; done += most) {
-        const Segments<T> rest{segments.times + done, segments.cells + done};
+        const Segments<T> rest{segments.times + done, segments.lengths + done,
+                               segments.cells + done};
         const Index size = std::min<Index>(most, count - done);
         unroll<most>([&](auto k) CTORCH_ALWAYS {
             if (size == k + 1) body(rest, std::integral_constant<int, k + 1>{}, done == 0);
