@@ -8,6 +8,7 @@ import torch
 
 from ctorch._warnings import warn
 from ctorch.io.breast import Outlined
+from ctorch.io.scan import Scan
 from ctorch.io.store.maps import Maps
 from ctorch.methods.breast.density import BreastDensity, density_of
 from ctorch.methods.breast.synthetic import central_source
@@ -37,6 +38,19 @@ def tomosynthesis_settings(model: Any, materials: Sequence[Material]) -> dict[st
         attenuation = shares / shares.sum() @ physics.attenuation.detach().double()
         facts |= _tissues(materials, attenuation.tolist())
     return {TOMOSYNTHESIS: facts}
+
+
+def warn_of_unmodelled_scatter(scan: Scan, settings: Mapping[str, Any]) -> None:
+    """For a breast's scan from a file that ctorch did not simulate, and a model with no scatter.
+
+    Scatter passes for fat, and the fit stays good, so nothing later would show it.
+    """
+    is_measured = scan.path is not None and scan.notes.get("origin") != "simulated"
+    if is_measured and glandular_map(settings) is not None:
+        warn(
+            "scatter is not modelled, so the glandular fraction may be far too low, by some 20 "
+            "percentage points; give `scatter='auto'` unless the data are free of scatter"
+        )
 
 
 def with_outline(settings: Mapping[str, Any], outlined: Outlined | None) -> Mapping[str, Any]:
