@@ -3,11 +3,13 @@
 import doctest
 import importlib
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 
 import ctorch
+from ctorch import cli
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").rglob("*.md"))]
@@ -37,6 +39,25 @@ def test_docstring_examples(source):
     parts = source.relative_to(Path(ctorch.__file__).parents[1]).with_suffix("").parts
     failed, attempted = doctest.testmod(importlib.import_module(".".join(parts)))
     assert attempted and not failed
+
+
+def commands(page):
+    """The words after `ctorch` in each line of the page's shell blocks."""
+    blocks = "".join(re.findall(r"^```sh\n(.*?)^```", text(page), re.MULTILINE | re.DOTALL))
+    lines = re.findall(r"(?:^|&& |-m )ctorch (.*)", blocks.replace("\\\n", ""), re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=name)
+def test_commands_parse(page):
+    for words in commands(page):
+        assert cli._parser(words[0]).parse_args(words).run
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_the_files_that_a_page_names_exist(page):
+    files = re.findall(r"(?<![\w/])(?:experiments|tests)/[\w/]+\.py", text(page))
+    assert not [file for file in files if not (CHECKOUT / file).exists()]
 
 
 def anchors(page):
