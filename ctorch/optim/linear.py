@@ -89,6 +89,24 @@ def cg(
     return Solution(x, iterations, left.max().item(), bool(converged.all()))
 
 
+def cg_to_product(
+    apply: Operator,
+    b: Tensor,
+    *,
+    preconditioner: Operator,
+    max_iter: int,
+    tol: float,
+    least_product: float,
+) -> Solution:
+    """As `cg` from zero, but a step that leaves `rᵀMr < least_product` also ends the solve.
+
+    `r` is the residual and `M` the preconditioner. `converged` refers to `tol` alone.
+    """
+    with full_precision(b):
+        x, _, iterations, left = _cg(apply, b, None, preconditioner, max_iter, tol, least_product)
+    return Solution(x, iterations, left.item(), bool(left <= tol))
+
+
 def _cg(
     apply: Operator,
     b: Tensor,
@@ -96,6 +114,7 @@ def _cg(
     preconditioner: Operator | None,
     max_iter: int,
     tol: float,
+    least_product: float = 0.0,
 ) -> tuple[Tensor, Tensor, int, Tensor]:
     """One system, in place where no graph is recorded."""
     size = norm(b)
@@ -110,6 +129,8 @@ def _cg(
             break
         scaled = residual if preconditioner is None else preconditioner(residual)
         previous, product = product, inner(residual, scaled)
+        if least_product and iteration and number(product) < least_product:
+            break
         direction = add_(scale_(direction, product / previous if iteration else 0.0), 1.0, scaled)
         image = apply(direction)
         curvature = inner(direction, image)

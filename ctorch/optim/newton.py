@@ -1,11 +1,12 @@
 """What the Newton methods share: a model of the Hessian, and the truncated solve with it."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ctorch.optim.linear import Operator, Solution, cg
+from ctorch.optim.linear import Operator, Solution, cg, cg_to_product
 from ctorch.optim.problem import Point, Problem
 
 #: Gives the map v ↦ Hv at a point, for a model H of the Hessian.
@@ -34,13 +35,16 @@ def solve_newton(
     shift: float = 0.0,
     max_iter: int,
     tol: float,
+    least_product: float = 0.0,
 ) -> Solution:
     """Solve (H + shift · I) p = -gradient by truncated conjugate gradients.
 
-    `restrict_` projects on the subspace of the free variables, in which `gradient` lies.
+    `restrict_` projects on the subspace of the free variables, in which `gradient` lies. For
+    `least_product`, see `cg_to_product`.
     """
 
     def apply(v: Tensor) -> Tensor:
         return restrict_(torch.add(hessian(v), v, alpha=shift))
 
-    return cg(apply, -gradient, preconditioner=precondition, max_iter=max_iter, tol=tol)
+    solve = partial(cg_to_product, least_product=least_product) if least_product else cg
+    return solve(apply, -gradient, preconditioner=precondition, max_iter=max_iter, tol=tol)

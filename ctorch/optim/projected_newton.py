@@ -43,17 +43,23 @@ class ProjectedNewton(Method[NewtonMemory]):
         hessian: `methods.gauss_newton_hessian` makes this the Gauss-Newton method.
         preconditioner: a function of x, for one that is made anew in every step.
         cg_tol, max_cg: the relative residual and the count at which the inner solve ends.
+        cg_atol: the solve also ends after an iteration that leaves `rᵀMr` below this, for the
+            residual `r` and the preconditioner `M` on the free elements. With `cg_tol=0` this is
+            the rule of Hu's Algorithm 2. It depends on the scales of the objective and of `M`, so
+            one value means different accuracies for different preconditioners.
     """
 
     hessian: HessianModel = staticmethod(exact_hessian)  # noqa: RUF009
     preconditioner: Callable[[Tensor], Preconditioner] | None = None
     cg_tol: float = 0.05
     max_cg: int = 50
+    cg_atol: float = 0.0
 
     _restartable = True
 
     def __post_init__(self) -> None:
-        require_positive("cg_tol", self.cg_tol)
+        require_positive("cg_atol", self.cg_atol, or_zero=True)
+        require_positive("cg_tol", self.cg_tol, or_zero=self.cg_atol > 0)
         require_positive("max_cg", self.max_cg)
 
     def new_memory(self) -> NewtonMemory:
@@ -85,6 +91,7 @@ class ProjectedNewton(Method[NewtonMemory]):
             ),
             max_iter=self.max_cg,
             tol=self.cg_tol,
+            least_product=self.cg_atol,
         )
         box = bounds
         if math.isfinite(radius):

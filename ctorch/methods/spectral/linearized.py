@@ -4,6 +4,8 @@ They use one energy for each bin, so that `S` is square. `S⁻ᵀ` then turns th
 transmissions, whose logarithms are linear in the paths.
 """
 
+from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import torch
@@ -17,9 +19,12 @@ from ctorch.methods.spectral.decomposition import (
     spectral_tables,
 )
 from ctorch.methods.spectral.preconditioner import MaterialMetric
+from ctorch.operators import LinearOperator
 from ctorch.physics import PolyenergeticModel, chain
 
 _RAYS_AT_ONCE = 1 << 13
+_SCALING_TOLERANCE = 1e-3
+_MAX_SCALING_ROUNDS = 50
 
 
 @torch.no_grad()
@@ -97,37 +102,70 @@ def rank_one_metric(counts: Any, attenuation: Any, response: Any) -> MaterialMet
 
 
 @torch.no_grad()
-def kronecker_metric(model: PolyenergeticModel, weights: Tensor) -> MaterialMetric:
+def kronecker_metric(
+    model: PolyenergeticModel, weights: Tensor, *, scale_voxels: bool = False
+) -> MaterialMetric:
     """The preconditioner of least squares on the counts, at the present `weights`.
 
     The transmissions `exp(-A W Cᵀ)` are replaced by their nearest Kronecker product `d₁ ⊗ d₂`, over
-    energies and rays, and `H = Cᵀ diag(d₁) S Sᵀ diag(d₁) C`: (4.22). `S` need not be square.
+    energies and rays, and `H = Cᵀ diag(d₁) S Sᵀ diag(d₁) C`: (4.22). `d₁` has norm one, and `S`
+    need not be square.
 
     Args:
         model: a polyenergetic model. Only its projector, `C`, `S` and `filtration` enter, so for
             one with stages or changes this is the preconditioner of the primary beam.
         weights: `(materials, *grid.shape)`.
+        scale_voxels: whether to include the diagonal `M₁` of (4.21), with which each column of
+            `M₁ Aᵀ diag(d₂)² A M₁` sums to one within 0.1 %. Finding it takes about ten forward and
+            adjoint projections of one image. Otherwise `M₁` is the identity.
 
     Returns:
-        The preconditioner for `H`.
+        The preconditioner for `H`. With `scale_voxels`, its `scale` is the diagonal of `M₁²`.
     """
     if not chain.is_transmission(model):
         raise TypeError(f"model must be a PolyenergeticModel, got {type(model).__name__}")
     model = chain.physics_of(model)
-    paths = model.projector(weights).flatten(1).double()
+    paths = model.projector(weights).double()
     C, S = model.attenuation.to(paths), model.response.to(paths)
-    gram = C.new_zeros(len(C), len(C))
-    filters = model._filters()
+    by_energy = _leading_vector(reduce(torch.add, (t @ t.T for t in _transmissions(model, paths))))
+    root = S.T @ (by_energy[:, None] * C)
+    require_separable(root.T @ root, bins=S.shape[1])
+    if not scale_voxels:
+        return MaterialMetric(root.T @ root)
+    by_ray = torch.cat([by_energy @ t for t in _transmissions(model, paths)]).view_as(paths[0])
+    scale = _column_scaling(model.projector, by_ray.square()).square()
+    return MaterialMetric(root.T @ root, scale)
+
+
+def _transmissions(model: PolyenergeticModel, paths: Tensor) -> Iterator[Tensor]:
+    """`exp(-C paths)`, `(energies, rays)`, for some rays at a time."""
+    paths, filters = paths.flatten(1), model._filters()
     for first in range(0, paths.shape[1], _RAYS_AT_ONCE):
         rays = slice(first, first + _RAYS_AT_ONCE)
         part, table = model._with_filters(paths[:, rays], rays)
         transmission = (-table @ part).exp_()
         if filters is not None:  # They harden the beam, and leave its strength to the flat field.
             transmission /= model._log_filter_transmission(filters, rays, part).mean(dim=0).exp()
-        gram += transmission @ transmission.T
-    root = S.T @ (_leading_vector(gram)[:, None] * C)
-    require_separable(root.T @ root, bins=S.shape[1])
-    return MaterialMetric(root.T @ root)
+        yield transmission
+
+
+def _column_scaling(A: LinearOperator, ray_weights: Tensor) -> Tensor:
+    """The image `m` with `m · Bm = 1` for `B = Aᵀ diag(ray_weights) A`, by Sinkhorn's iteration.
+
+    `B` is positive semi-definite with no negative entry, so each round about halves the error.
+    A voxel that no ray meets has no column to scale, and gets the least value of the others.
+    """
+    m = torch.ones_like(A.adjoint(ray_weights))
+    for _ in range(_MAX_SCALING_ROUNDS):
+        sums = m * A.adjoint(ray_weights * A(m))
+        seen = sums > 0
+        if not seen.any():
+            raise ValueError("scale_voxels needs a ray that crosses the grid and is not absorbed")
+        sums = sums.where(seen, 1.0)
+        if (sums - 1).abs().max() <= _SCALING_TOLERANCE:
+            break
+        m = m * sums.rsqrt()
+    return m.where(seen, m[seen].min())
 
 
 def _leading_vector(gram: Tensor) -> Tensor:

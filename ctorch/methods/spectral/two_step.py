@@ -102,7 +102,7 @@ def coupled_method(
         A, decomposition: as for `second_step`.
         strength: the weight of the 1-norm.
         coupling: how closely `w` is tied to `z`.
-        **options: for `minimize`.
+        **options: for `minimize`. The state that a callback gets holds `z`.
 
     Returns:
         The result of `minimize`, whose `x` is `w`, `(materials, *grid.shape)`.
