@@ -3,6 +3,8 @@
 Chapters: 2 filtered backprojection and ART; 3 interior point on the simplex; 4 Gauss-Newton with
 the Kronecker preconditioner; 5 the linearised problem with FISTA; 6 the two-step and coupled
 methods; k-edge, which is not in the thesis, iodine and gadolinium with the default settings.
+
+Chapters 3 to 6 write TensorBoard runs to `runs/` in the output folder.
 """
 
 import _study
@@ -38,6 +40,8 @@ def main(argv=None):
 def _brief(value):
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}: {_brief(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list) and len(value) > 6:
+        return f"[{_brief(value[0])}, …, {_brief(value[-1])}]"
     if isinstance(value, list):
         return "[" + ", ".join(map(_brief, value)) + "]"
     return f"{value:.3g}" if isinstance(value, float) else str(value)

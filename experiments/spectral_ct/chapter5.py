@@ -2,9 +2,13 @@
 
 import torch
 
+import ctorch
 from ctorch import methods, monitor, objectives, optim
-from spectral_ct.scenes import fifty_spikes, plot_errors, plot_maps, solve
+from spectral_ct.dense import eigenvalues
+from spectral_ct.scenes import fifty_spikes
+from spectral_ct.traces import MEASURES, GradientTrace, MaterialTrace, plot_runs
 
+# With differences per mm. The thesis gives no values.
 SMOOTHNESS, SPARSITY = 1.5, 40.0
 
 
@@ -21,45 +25,51 @@ def linearised(scene):
     return objectives.LeastSquares(*methods.second_step(model.projector, rays)), metrics
 
 
+def fista(objective, trace, iterations, preconditioner=None):
+    """Algorithm 4, from zero."""
+    method = optim.ProximalGradient(step="power", restart=False, feasible=False)
+    ctorch.minimize(
+        objective, torch.zeros_like(trace.truth), method,
+        bounds=(0, None), preconditioner=preconditioner, max_iter=iterations, callback=trace,
+    )  # fmt: skip
+    return trace
+
+
 def condition_numbers(views):
     """Of the dense Hessian for 16 × 16 voxels: Table 5.1."""
     scene = fifty_spikes(16, views)
     misfit, metrics = linearised(scene)
     A = scene.model.projector
-    rays = A(torch.eye(256, dtype=torch.float64).reshape(256, 16, 16)).flatten(1)
-    blocks = misfit.curvature(A(scene.truth.double())).flatten(2)
-    hessian = (rays * blocks[:, :, None]) @ rays.T
-    numbers = {}
-    for name, metric in metrics.items():
-        M = torch.linalg.cholesky(metric.hessian).inverse()
-        values = torch.linalg.eigvalsh(
-            torch.einsum("ai,bj,ijuv->aubv", M, M, hessian).reshape(512, 512)
-        )
-        numbers[name] = (values[-1] / values[0]).item()
-    return numbers
+    values = eigenvalues(A, misfit.curvature(A(scene.truth.double())), metrics)
+    return {name: (found[-1] / found[0]).item() for name, found in values.items()}
 
 
 def run(out, quick):
-    scene = fifty_spikes(32, 45) if quick else fifty_spikes(128, 180)
+    scene, iterations = (fifty_spikes(32, 45), 40) if quick else (fifty_spikes(128, 180), 300)
     misfit, metrics = linearised(scene)
     objective = (
         misfit
         + SMOOTHNESS * objectives.Tikhonov(scene.grid, order=1, weights=(1, 0))
         + SPARSITY * objectives.Mass(scene.grid, weights=(0, 1))
     )
-    results, maps, curves = {"condition numbers": condition_numbers(45 if quick else 180)}, {}, {}
-    for name, metric in metrics.items():
-        method = optim.ProximalGradient(step="power", restart=False, feasible=False)
-        result, report, curves[name] = solve(
-            scene, objective, torch.zeros_like(scene.truth), method,
-            bounds=(0, None), preconditioner=metric, max_iter=40 if quick else 300,
-        )  # fmt: skip
-        maps[name] = result.x
-        results[name] = report | {
-            score.__name__: [score(*pair) for pair in zip(result.x, scene.truth, strict=True)]
-            for score in (monitor.psnr, monitor.ssim)
-        }
-        results[name]["PMMA error by 20 iterations"] = curves[name]["PMMA"][20:101:20]
-    plot_maps(scene, maps, out / "chapter5.png")
-    plot_errors(curves, out / "chapter5_errors.png")
-    return results
+    logs = out / "runs" / "chapter5"
+    traces = {name: MaterialTrace(scene, logs / name) for name in ("none", "Barber")}
+    traces["rank one"] = proposed = GradientTrace(scene, logs / "rank one", measures=MEASURES)
+    for name, trace in traces.items():
+        fista(objective, trace, iterations, metrics[name])
+    plot_runs(scene, traces, out / "chapter5")
+
+    quality = {name.upper(): proposed.curves[name] for name in ("mse", "psnr", "ssim")}
+    pmma = {name: trace.curves["relative"]["PMMA"] for name, trace in traces.items()}
+    pictures = {  # Figures 5.4 to 5.8
+        "mse": (quality["MSE"], "MSE", "log"),
+        "psnr": (quality["PSNR"], "PSNR in dB", "linear"),
+        "ssim": (quality["SSIM"], "SSIM", "linear"),
+        "gradient": ({"rank one": proposed.gradient_norms}, "norm of the gradient", "log"),
+        "preconditioners": (pmma, "relative error of PMMA", "log"),
+    }
+    for name, (curves, label, scale) in pictures.items():
+        monitor.plot_curves(curves, out / f"chapter5_{name}.png", ylabel=label, yscale=scale)
+    results = {name: trace.report() | {"PMMA": pmma[name]} for name, trace in traces.items()}
+    results["rank one"] |= quality | {"gradient_norms": proposed.gradient_norms}
+    return results | {"condition numbers": condition_numbers(45 if quick else 180)}

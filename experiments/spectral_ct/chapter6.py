@@ -1,44 +1,41 @@
 """Decomposing the rays first and reconstructing second, and the coupled method."""
 
-import torch
+from ctorch import methods, objectives
+from spectral_ct.chapter5 import SPARSITY, fista
+from spectral_ct.scenes import fifty_spikes
+from spectral_ct.traces import MaterialTrace, by_default, plot_runs
 
-import ctorch
-from ctorch import methods, objectives, optim
-from spectral_ct.scenes import fifty_spikes, plot_errors, plot_maps, solve, timed
+# β and the weight of ‖z - w‖² in (6.42), which is printed as 1. The thesis gives no β.
+COUPLED = {"coupled": (0.02, 1.0), "coupled, weight 1000": (SPARSITY / 2, 1e3)}
 
-SPARSITY = 40.0
-COUPLING = 1e3
+
+def coupled(scene, rays, log_dir, iterations, strength, coupling):
+    trace = MaterialTrace(scene, log_dir, to_weights=lambda z: (z - strength / coupling).relu())
+    trace.result = methods.coupled_method(
+        scene.model.projector, rays,
+        strength=strength, coupling=coupling, max_iter=iterations, callback=trace,
+    )  # fmt: skip
+    return trace
 
 
 def run(out, quick):
-    scene = fifty_spikes(32, 45) if quick else fifty_spikes(128, 180)
-    iterations = 40 if quick else 300
-    A, means = scene.model.projector, scene.at_mean_energies()
+    scene, iterations = (fifty_spikes(32, 45), 40) if quick else (fifty_spikes(128, 180), 300)
+    A, means, logs = scene.model.projector, scene.at_mean_energies(), out / "runs" / "chapter6"
     linear = methods.decompose_linearized(scene.counts, means.attenuation, means.response)
     full = methods.decompose(scene.counts, scene.model.attenuation, scene.model.response)
-    results, maps, curves = {}, {}, {}
 
+    traces = {}
     for name, rays in {"two-step": linear, "two-step, full spectrum": full}.items():
         misfit = objectives.LeastSquares(*methods.second_step(A, rays))
-        result, results[name], curves[name] = solve(
-            scene, misfit + SPARSITY * objectives.Mass(scene.grid), torch.zeros_like(scene.truth),
-            optim.ProximalGradient(step="power", feasible=False),
-            bounds=(0, None), max_iter=iterations,
-        )  # fmt: skip
-        maps[name] = result.x
+        objective = misfit + SPARSITY * objectives.Mass(scene.grid)
+        traces[name] = fista(objective, MaterialTrace(scene, logs / name), iterations)
+    for name, weights in COUPLED.items():
+        traces[name] = coupled(scene, linear, logs / name, iterations, *weights)
+    results = {name: trace.report() for name, trace in traces.items()}
 
-    others = {
-        "coupled": timed(
-            methods.coupled_method, A, linear,
-            strength=SPARSITY / 2, coupling=COUPLING, max_iter=iterations,
-        ),
-        "two-step, reconstruct": timed(
-            ctorch.reconstruct, *methods.second_step(A, full), noise="gaussian", noise_level=1.0
-        ),
-    }  # fmt: skip
-    for name, (result, seconds) in others.items():
-        maps[name] = result.x
-        results[name] = {"errors": scene.errors(result.x), "cpu_seconds": seconds}
-    plot_maps(scene, maps, out / "chapter6.png")
-    plot_errors(curves, out / "chapter6_errors.png")
+    name = "two-step, reconstruct"
+    weights, results[name] = by_default(
+        scene, *methods.second_step(A, full), logs / name, noise="gaussian", noise_level=1.0
+    )
+    plot_runs(scene, traces, out / "chapter6", {name: weights})
     return results

@@ -48,27 +48,6 @@ def timed(function, *args, **options):
     return function(*args, **options), time.process_time() - began
 
 
-def solve(scene, objective, start, method, **options):
-    """`minimize`, with a report on it and each material's error at every iteration."""
-    errors = []
-    result, seconds = timed(
-        ctorch.minimize, objective, start, method,
-        callback=lambda state: errors.append(scene.errors(state.x)), **options,
-    )  # fmt: skip
-    report = {"start": errors[0], "errors": errors[-1], "iterations": result.iterations}
-    curves = {name: [row[name] for row in errors] for name in scene.materials}
-    return result, report | {"cpu_seconds": seconds}, curves
-
-
-def plot_maps(scene, maps, path):
-    rows = {name: scene.images(x) for name, x in ({"truth": scene.truth} | maps).items()}
-    monitor.plot_images(rows, path, grid=scene.grid, limits=(0, 1.1))
-
-
-def plot_errors(curves, path):
-    monitor.plot_curves(curves, path, ylabel="relative error")
-
-
 @cache
 def tube(kvp, aluminium, step=1.0):
     return physics.Spectrum.tube(kvp, filters={"Al": aluminium}, step=step).scaled(PHOTONS)
@@ -91,7 +70,7 @@ def breast_tissues(size, views, arc_deg):
     """Chapter 3: air, fat, a half-and-half mixture and calcium in 20 mm, with one bin at 26 kV."""
     scan = geometry.fan_beam(
         angles_deg=torch.arange(views) * (arc_deg / views),
-        detector_shape=(3 * size // 2,),
+        detector_shape=(int(2**0.5 * size),),
         pixel_size=20 / size,
         source_to_axis=665.0,
         source_to_detector=700.0,
