@@ -21,7 +21,7 @@ TOLERANCES = (1e-10, 1e-12, 1e-14)
 MAX_CG, NEWTON_STEPS, PUBLISHED_ERROR = 5000, 5, 0.23
 
 
-class GaussNewton:
+class ScaledProblem:
     """(4.11) with its penalties, scaled as in (4.36), from a random start in float64."""
 
     def __init__(self, scene, model, seed=0):
@@ -79,7 +79,7 @@ def cg_iterations(trace):
 def condition_numbers(views, out):
     """Of the Gauss-Newton matrix at the start, for 16 × 16 voxels; Figure 4.1 is its spectrum."""
     scene = three_dots(16, views)
-    study = GaussNewton(scene, scene.at_mean_energies())
+    study = ScaledProblem(scene, scene.at_mean_energies())
     metrics = {"none": methods.MaterialMetric(torch.eye(2))} | {
         name: study.preconditioners[name](study.start) for name in ("M₁ = I", "diagonal M₁")
     }
@@ -94,7 +94,7 @@ def condition_numbers(views, out):
 
 def by_the_absolute_rule(scene, logs, tolerances, max_cg):
     """Table 4.2, with one tolerance on gᵀr for all."""
-    study, rows = GaussNewton(scene, scene.at_mean_energies()), {}
+    study, rows = ScaledProblem(scene, scene.at_mean_energies()), {}
     for name in ("none", "diagonal M₁", "diagonal M₁, rescaled"):
         rows[name] = {"first_product": study.first_product(name).item()}
         for tolerance in tolerances:
@@ -118,7 +118,7 @@ def at_equal_error(scene, error, starts):
                 return sum(cg_iterations(trace))
         return float("inf")
 
-    studies = [GaussNewton(scene, scene.at_mean_energies(), seed) for seed in range(starts)]
+    studies = [ScaledProblem(scene, scene.at_mean_energies(), seed) for seed in range(starts)]
     counts = {
         name: [fewest(study, name) for study in studies]
         for name in ("none", "M₁ = I", "diagonal M₁")
@@ -134,7 +134,7 @@ def run(out, quick):
         for tolerance in TOLERANCES[1 : 2 if quick else None]
     } | {"relative rule": (means, {"max_cg": 25}), "full spectrum": (scene.model, {"max_cg": 25})}
     traces = {
-        name: GaussNewton(scene, model).solve(
+        name: ScaledProblem(scene, model).solve(
             "diagonal M₁", steps, GradientTrace(scene, logs / name), **inner
         )
         for name, (model, inner) in runs.items()

@@ -118,7 +118,7 @@ def test_gauss_newton_separates_the_plastics(tmp_path, pictures):
 
 def test_the_preconditioner_saves_threefold_at_the_size_of_table_4_2():
     scene = scenes.three_dots(64, 96)
-    study = chapter4.GaussNewton(scene, scene.at_mean_energies())
+    study = chapter4.ScaledProblem(scene, scene.at_mean_energies())
 
     def error(preconditioner, limit):
         trace = study.solve(preconditioner, 5, Trace(scene.truth), cg_tol=1e-12, max_cg=limit)
