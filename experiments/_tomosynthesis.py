@@ -13,6 +13,9 @@ import ctorch
 from ctorch import geometry, monitor, objectives, optim, physics
 
 ENERGIES = torch.linspace(10, 28, 37, dtype=torch.float64)
+# The papers' shifts and weights belong to a scale of the data that they do not give. We fix it by
+# ‖JᵀJ‖ at the start.
+LARGEST_CURVATURE = 1e3
 
 
 def box(shape: tuple[int, int, int], extent: tuple[float, float, float]) -> ctorch.Grid:
@@ -65,6 +68,12 @@ class Scan(NamedTuple):
     @property
     def start(self) -> Tensor:
         return torch.full_like(self.truth, 0.5)
+
+    def misfit_scale(self) -> float:
+        """The factor on the least-squares term that gives it `LARGEST_CURVATURE`."""
+        A, start = self.model.projector, self.start
+        curvature = objectives.LeastSquares(self.model, self.expected).curvature(A(start))[0]
+        return LARGEST_CURVATURE / optim.power_method(lambda v: A.adjoint(curvature * A(v)), start)
 
     def trace(self, log_dir: Path | None = None, patience: int | None = None) -> "Trace":
         # Both tissues are wrong by the same amount, so this is the papers' error over all weights.

@@ -1,9 +1,12 @@
 """Landi, Loli Piccolomini and Nagy (2017): shifted L-BFGS for polyenergetic tomosynthesis.
 
-Tables 1 and 2, the sweep over μ, and the figures. As in the paper there is no penalty, and each
-method is scored at its iterate of least error, which only a simulation can know.
+Tables 1 and 2, the figures, and a sweep over the spheres' radius, which the paper does not give.
+There is no penalty. Each run is scored where the paper's rule stops it, and at its least error.
+Both need the truth, which only a simulation knows.
 """
 
+import itertools
+import math
 from pathlib import Path
 
 import torch
@@ -17,8 +20,11 @@ EXTENT = (35.0, 62.0, 62.0)
 VIEWS = 15
 # The upper bound on μ for each noise level; the lower one is 0.1.
 HIGHEST_SHIFT = {5e-4: 1e2, 1e-3: 1e2, 2e-3: 1e3, 5e-3: 1e3}
-# The paper's bounds belong to a scale of the data that it does not give. We fix it by ‖JᵀJ‖.
-LARGEST_CURVATURE = 1e3
+# The paper's limit on the iterations of L-BFGS.
+PRINTED_LIMIT = 50
+# Of the spheres, in mm.
+RADIUS = 0.11 * EXTENT[1]
+TISSUES = ("adipose", "glandular")
 
 
 def solver(name: str, shift: Shift) -> optim.Method | str:
@@ -31,17 +37,12 @@ def solver(name: str, shift: Shift) -> optim.Method | str:
 
 
 class Study:
-    def __init__(self, size: int, *, textured: bool = False) -> None:
+    def __init__(self, size: int, *, textured: bool = False, radius: float = RADIUS) -> None:
         self.grid = box((7, size, size), EXTENT)
-        weights = phantoms.four_spheres(self.grid, texture=self.grid.shape if textured else None)
+        texture = self.grid.shape if textured else None
+        weights = phantoms.four_spheres(self.grid, radius=radius / EXTENT[1], texture=texture)
         self.scan = Scan.of(weights, self.grid, VIEWS)
-        model, start = self.scan.model, self.scan.start
-        curvature = objectives.LeastSquares(model, self.scan.expected).curvature(
-            model.projector(start)
-        )[0]
-        self.scale = LARGEST_CURVATURE / optim.power_method(
-            lambda v: model.projector.adjoint(curvature * model.projector(v)), start
-        )
+        self.scale = self.scan.misfit_scale()
 
     def solve(self, name: str, level: float, shift: Shift, log_dir: Path | None = None) -> Trace:
         data = noisy(self.scan.expected, level)
@@ -68,28 +69,45 @@ def small_phantom(study: Study, levels: list[float], out: Path) -> dict:
 
 
 def sweep(study: Study, levels: list[float], shifts: list[float], out: Path) -> dict:
-    """Figure 4: fixed values of μ."""
-    found = {
-        f"{level:g}": {
-            name: [(t := study.solve(name, level, shift)).at(t.best) for shift in shifts]
-            for name in ("LBFGS1", "LBFGS2")
-        }
-        for level in levels
-    }
-    curves = {
-        f"{figure}, noise {level}": {
-            name: (shifts, [run[figure] for run in runs]) for name, runs in row.items()
-        }
-        for figure in ("error", "seconds")
-        for level, row in found.items()
-    }
-    monitor.plot_curves(curves, out / "sweep.png", xlabel="μ", xscale="log")
+    """Figure 4: fixed values of μ against rule (18)."""
+    found: dict = {}
+    curves: dict = {}
+    exponents = [math.log10(shift) for shift in shifts]
+    for level in levels:
+        row = found[f"{level:g}"] = {}
+        for name in ("LBFGS1", "LBFGS2"):
+            rule = scores(name, study.solve(name, level, (0.1, HIGHEST_SHIFT[level])))
+            fixed = [scores(name, study.solve(name, level, shift)) for shift in shifts]
+            row[name] = {"rule": rule, "fixed": fixed}
+            for figure in ("error", "seconds"):
+                panel = curves.setdefault(f"{figure}, noise {level:g}", {})
+                panel[name] = exponents, [run["printed"][figure] for run in fixed]
+                panel[f"{name}, rule (18)"] = exponents, [rule["printed"][figure]] * len(shifts)
+    monitor.plot_curves(curves, out / "sweep.png", xlabel="log₁₀ μ")
     return {"shifts": shifts, **found}
 
 
+def radius_sweep(sizes: tuple[int, int], levels: list[float], radii: list[float]) -> dict:
+    """The least errors of LBFGS1 in Table 1, and for P1 in Table 2, with other spheres."""
+    found = {}
+    for radius in radii:
+        small, full = (Study(size, radius=radius) for size in sizes)
+        traces = {
+            f"{level:g}": small.solve("LBFGS1", level, (0.1, HIGHEST_SHIFT[level]))
+            for level in levels
+        }
+        on_full = full.solve("LBFGS1", 2e-3, (0.1, 1e2))
+        found[f"{radius:g}"] = {
+            "start_error": traces[f"{levels[0]:g}"].errors[0],
+            "table1": {level: min(trace.errors) for level, trace in traces.items()},
+            "table2": {"start_error": on_full.errors[0], "error": min(on_full.errors)},
+        }
+    return found
+
+
 def full_phantoms(size: int, out: Path) -> dict:
-    """Table 2 and Figures 6 to 9."""
-    panels, images = {}, {}
+    """Table 2, and Figures 1 to 3 and 6 to 9."""
+    panels, images, profiles = {}, {}, {}
     for phantom, highest in (("P1", 1e2), ("P2", 1e3)):
         study = Study(size, textured=phantom == "P2")
         panels[phantom] = {
@@ -100,38 +118,53 @@ def full_phantoms(size: int, out: Path) -> dict:
         found = study.scan.model.expand(panels[phantom]["LBFGS1"].best_x)
         images[phantom] = {
             f"{tissue}, {label}": weights[index]
-            for index, tissue in enumerate(("adipose", "glandular"))
+            for index, tissue in enumerate(TISSUES)
             for label, weights in (("truth", truth), ("LBFGS1", found))
         }
-        monitor.plot_profiles(
-            {"truth": truth[0], "LBFGS1": found[0], "error": found[0] - truth[0]},
-            out / f"profile_{phantom}.png",
-            grid=study.grid,
-            through=(EXTENT[0] / 2, -0.22 * EXTENT[1], 0),
-            unit="adipose weight",
-        )
+        # The paper's row 64 would pass between our spheres.
+        line = 0, 3, int(0.28 * size)
+        profiles[phantom] = {"truth": truth[line], "LBFGS1": found[line]}
+        profiles[f"{phantom}, error"] = {"LBFGS1": (found - truth)[line]}
+        if phantom == "P1":
+            layers = {
+                tissue: {f"slice {z + 1}": layer for z, layer in enumerate(weights)}
+                for tissue, weights in zip(TISSUES, truth, strict=True)
+            }
+            monitor.plot_images(layers, out / "layers.png", grid=study.grid, limits=(0.2, 0.8))
     monitor.plot_images(images, out / "slices.png", grid=study.grid, limits=(0.2, 0.8))
+    monitor.plot_curves(profiles, out / "profiles.png", xlabel="column", ylabel="adipose weight")
     plot_errors(panels, out, "full")
     return {phantom: table_row(row) for phantom, row in panels.items()}
 
 
+def scores(name: str, trace: Trace) -> dict:
+    """A run at the paper's stop, which is before its error first rises, and at its least error."""
+    errors = trace.errors[: PRINTED_LIMIT + 1] if name.startswith("LBFGS") else trace.errors
+    rises = (k for k, (now, then) in enumerate(itertools.pairwise(errors)) if now <= then)
+    return {
+        "printed": trace.at(next(rises, len(errors) - 1)),
+        "least": trace.at(trace.best),
+        "last_error": trace.errors[-1],
+    }
+
+
 def table_row(traces: dict[str, Trace]) -> dict:
     start = {"start_error": traces["GR"].errors[0]}
-    return start | {
-        name: trace.at(trace.best) | {"last_error": trace.errors[-1]}
-        for name, trace in traces.items()
-    }
+    return start | {name: scores(name, trace) for name, trace in traces.items()}
 
 
 def main(argv: list[str] | None = None) -> dict:
     args = _study.parser(__doc__).parse_args(argv)
-    study = Study(15 if args.quick else 31)
+    small, full = (15, 21) if args.quick else (31, 129)
+    study = Study(small)
     levels = [2e-3, 5e-3] if args.quick else list(HIGHEST_SHIFT)
     shifts = [1e-6, 1e3] if args.quick else torch.logspace(-6, 9, 16).tolist()
+    radii = [5.0, RADIUS] if args.quick else [3.0, 4.0, 5.0, 6.0, RADIUS, 8.0]
     results = {
         "table1": small_phantom(study, levels, args.out),
         "sweep": sweep(study, [5e-3] if args.quick else [1e-3, 5e-3], shifts, args.out),
-        "table2": full_phantoms(21 if args.quick else 129, args.out),
+        "radii": radius_sweep((small, full), levels, radii),
+        "table2": full_phantoms(full, args.out),
     }
     return _study.save_results(args.out, results)
 

@@ -29,6 +29,7 @@ def alternating_minimization(
     tv_smoothing: float,
     mask: Any = None,
     inner_iter: int = 10,
+    carry_inner_iter: bool = False,
     **options: Any,
 ) -> Result:
     """Minimise ‖Ax - data‖₁ + strength · TV(x) by splitting off z ≈ Ax - data and w ≈ ∇x:
@@ -48,7 +49,10 @@ def alternating_minimization(
         data_smoothing: in the unit of the data.
         tv_smoothing: in the unit of `x` per mm.
         mask: false for rays to leave out; it broadcasts to `data`.
-        inner_iter: the most CGLS steps in one iteration.
+        inner_iter: the most CGLS steps in one iteration. CGLS also ends once the residual of its
+            normal equations has fallen to a thousandth.
+        carry_inner_iter: allow each iteration only as many steps as the one before took, as the
+            thesis does.
         **options: the budgets, stopping rules, callbacks and `resume` of `minimize`.
 
     Returns:
@@ -67,7 +71,7 @@ def alternating_minimization(
     if misfit.total(misfit.data.new_ones(())) > 1:
         raise ValueError("alternating minimisation needs all the views in one process")
     variation = _HuberVariation(projector.grid, tv_smoothing)
-    method = _Alternating(misfit, variation, strength, inner_iter)
+    method = _Alternating(misfit, variation, strength, inner_iter, carry_inner_iter)
     objective: Objective = misfit + strength * variation
     return minimize(objective, x0, method, **options)
 
@@ -100,7 +104,8 @@ class _HuberVariation(Penalty):
     def forward(self, x: Tensor) -> Tensor:
         square, length = self._square_and_length(self.differences(x))
         # With `length = max(|g|, s)`, this is |g|² / 2s below the smoothing s and |g| - s/2 above.
-        return ((square / length + length - self.smoothing) / 2).sum(dtype=torch.float64)
+        # Subtracting first keeps the digits of gradients far below s.
+        return ((square / length + (length - self.smoothing)) / 2).sum(dtype=torch.float64)
 
     def shrinkage_residual(self, x: Tensor) -> Tensor:
         """∇x less its isotropic shrinkage."""
@@ -109,12 +114,14 @@ class _HuberVariation(Penalty):
 
     def _square_and_length(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         square = gradient.square().sum(-1 - self.grid.ndim, keepdim=True)
-        return square, square.clamp_min(self.smoothing**2).sqrt()
+        # The inner clamp keeps the root's derivative finite; the outer gives the smoothing exactly.
+        return square, square.clamp_min(self.smoothing**2 / 4).sqrt().clamp_min(self.smoothing)
 
 
 @dataclass
 class AlternatingMemory:
-    pass
+    #: The CGLS steps of the last iteration, if they limit those of the next.
+    inner_iter: int | None = None
 
 
 @dataclass(frozen=True)
@@ -123,6 +130,7 @@ class _Alternating(Method[AlternatingMemory]):
     variation: _HuberVariation
     strength: float
     inner_iter: int
+    carry_inner_iter: bool = False
 
     def new_memory(self) -> AlternatingMemory:
         return AlternatingMemory()
@@ -147,12 +155,14 @@ class _Alternating(Method[AlternatingMemory]):
             return model.vjp(rays.view_as(on_rays)).add_(smooth, alpha=balance)
 
         right = _stack(on_rays, on_voxels)
-        change = cgls(forward, adjoint, right, max_iter=self.inner_iter, tol=1e-3).x
-        point = problem.evaluate(state.x + change)
+        limit = min(self.inner_iter, state.memory.inner_iter or self.inner_iter)
+        solved = cgls(forward, adjoint, right, max_iter=limit, tol=1e-3)
+        point = problem.evaluate(state.x + solved.x)
         # Each half of an iteration lowers the split objective, so only rounding can raise it.
         if not point.value < state.value:
             raise Stalled("the objective cannot be lowered at this precision", converged=True)
-        state.point, state.step, state.distance = point, 1.0, norm(change)
+        state.point, state.step, state.distance = point, 1.0, norm(solved.x)
+        state.memory.inner_iter = solved.iterations if self.carry_inner_iter else None
 
 
 def _stack(rays: Tensor, voxels: Tensor) -> Tensor:

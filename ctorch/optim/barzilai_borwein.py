@@ -61,8 +61,8 @@ class BarzilaiBorwein(Direction[StepLengthMemory]):
     def update(self, memory: StepLengthMemory, move: Move) -> None:
         s, y = move.displacement(), move.gradient_change()
         wide, narrow = self._solve(move.after, s), self._multiply(move.after, y)
-        long = _ratio(inner(wide, wide), inner(wide, y))
-        short = _ratio(inner(s, narrow), inner(narrow, narrow))
+        long = self._length(inner(wide, wide), inner(wide, y))
+        short = self._length(inner(s, narrow), inner(narrow, narrow))
         if short is not None:
             memory.short_lengths = [*memory.short_lengths, short][-self.window :]
         if short is not None and (
@@ -75,6 +75,11 @@ class BarzilaiBorwein(Direction[StepLengthMemory]):
     def is_scaled(self, memory: StepLengthMemory) -> bool:
         return memory.length is not None
 
+    def _length(self, top: Scalar, bottom: Scalar) -> Scalar:
+        """A step length, or None without positive curvature."""
+        valid = 0 < number(top) < math.inf and 0 < number(bottom) < math.inf
+        return top / bottom if valid else None
+
     def _multiply(self, face: Face, v: Tensor) -> Tensor:
         if self.scaling is None:
             return face.precondition(v)
@@ -86,6 +91,33 @@ class BarzilaiBorwein(Direction[StepLengthMemory]):
         return v / face.point.x.clamp(1 / self.scaling, self.scaling)
 
 
-def _ratio(top: Scalar, bottom: Scalar) -> Scalar:
-    """A step length, or None without positive curvature."""
-    return top / bottom if 0 < number(top) < math.inf and 0 < number(bottom) < math.inf else None
+@dataclass(frozen=True, kw_only=True)
+class ClippedBarzilaiBorwein(BarzilaiBorwein):
+    """`BarzilaiBorwein` with a given first α and fixed limits, as Magnani (2015) prints it.
+
+    Unlike the plain rule, it depends on the scales of x and f.
+
+    Args:
+        scaling, threshold, window: as for `BarzilaiBorwein`.
+        first: the first α.
+        shortest, longest: the limits of α₁ and α₂. Without positive curvature they are `longest`.
+    """
+
+    first: float
+    shortest: float
+    longest: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < self.shortest <= self.first <= self.longest < math.inf:
+            raise ValueError(
+                "0 < shortest ≤ first ≤ longest < ∞ must hold, "
+                f"got {self.shortest}, {self.first} and {self.longest}"
+            )
+
+    def new_memory(self) -> StepLengthMemory:
+        return StepLengthMemory(self.first)
+
+    def _length(self, top: Scalar, bottom: Scalar) -> Scalar:
+        length = super()._length(top, bottom)
+        return self.longest if length is None else max(self.shortest, min(self.longest, length))

@@ -19,6 +19,7 @@ from ctorch.phantoms.shapes import Ellipsoid, Rod, Shape
 def four_spheres(
     grid: Grid,
     *,
+    radius: float = 0.11,
     texture: Sequence[int] | None = None,
     seed: int = 0,
     samples: int = 128,
@@ -28,6 +29,8 @@ def four_spheres(
 
     Args:
         grid: its box sets the sizes, so `grid.resampled(...)` gives the same object.
+        radius: of each sphere, as a fraction of the box's shorter side in y and x. At the most,
+            0.22, they touch. They are flattened where they would fill over 60 % of its height.
         texture: the shape of a grid of cells, in each of which the background is drawn uniformly
             from 40 to 60 %. `texture=grid.shape` gives phantom P2.
         seed: the seed of the texture.
@@ -36,9 +39,13 @@ def four_spheres(
     Returns:
         Fractions of adipose and glandular tissue, `(2, *grid.shape)`, that sum to one everywhere.
     """
+    if not 0 < radius <= 0.22:
+        raise ValueError(
+            f"radius must be a fraction of the box above 0 and up to 0.22, got {radius}"
+        )
     places = [(-0.22, -0.22, 0.2), (-0.22, 0.22, 0.4), (0.22, -0.22, 0.6), (0.22, 0.22, 0.8)]
     # The second channel marks the spheres, which the texture leaves alone.
-    parts = [(_ball(grid, y, x, 0.11), (share, 1.0)) for y, x, share in places]
+    parts = [(_ball(grid, y, x, radius), (share, 1.0)) for y, x, share in places]
     glandular, inside = draw(grid, parts, background=(0.5, 0.0), samples=samples, dtype=dtype)
     if texture is not None:
         cells = grid.resampled(texture)

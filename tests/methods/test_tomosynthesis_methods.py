@@ -1,4 +1,4 @@
-"""Alternating minimisation and Levenberg-Marquardt against dense algebra."""
+"""The methods of the tomosynthesis papers against dense algebra."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,8 @@ import torch
 from torch.testing import assert_close
 
 import ctorch
-from ctorch import geometry, methods, objectives
+from ctorch import geometry, methods, objectives, optim, phantoms
+from ctorch.optim.barzilai_borwein import ClippedBarzilaiBorwein
 
 GRID = ctorch.Grid((2, 4, 3), spacing=(2.0, 1.0, 1.5), center=(2, 0, 0))
 SCAN = geometry.tomosynthesis(
@@ -68,6 +69,82 @@ def test_alternating_minimisation_reaches_the_minimum_without_masked_pixels(prob
     assert result.converged
     assert result.value == pytest.approx(expected.fun, rel=1e-6)
     assert result.x.numpy().ravel() == pytest.approx(expected.x, abs=1e-3)
+
+
+def test_with_wide_smoothings_alternating_minimisation_is_tikhonov_even_in_float32(problem):
+    A, data, matrix = problem
+    D = np.stack([differences(unit).ravel() for unit in np.eye(24)], axis=1)
+    b = data.numpy().ravel()
+    expected = np.linalg.solve(0.1 * matrix.T @ matrix + 0.3 * D.T @ D, 0.1 * matrix.T @ b)
+    value = (0.1 * np.sum((matrix @ expected - b) ** 2) + 0.3 * np.sum((D @ expected) ** 2)) / 100
+    # The thesis's settings, on an image so faint that its gradients vanish beside the smoothing.
+    wide = {"strength": 1 / 50, "data_smoothing": 50 / 0.1, "tv_smoothing": 1 / 0.3}
+    faint, start = 1e-3 * data.float(), torch.zeros(GRID.shape)
+    result = methods.alternating_minimization(A, faint, start, inner_iter=50, **wide)
+    assert 1e3 * result.x.numpy().ravel() == pytest.approx(expected, abs=1e-3)
+    assert 1e6 * result.value == pytest.approx(value, rel=1e-4)
+
+
+def test_the_count_of_inner_steps_is_carried_on_and_survives_a_resume(problem):
+    A, data, _ = problem
+    start = torch.zeros(GRID.shape).double()
+
+    def run(max_iter, **options):
+        result = methods.alternating_minimization(
+            A, data, start, inner_iter=50, max_iter=max_iter, **SETTINGS, **options
+        )
+        # One evaluation for each step of CGLS, and one for the new point.
+        return result, np.diff([record.evaluations for record in result.history]) - 1
+
+    free, (whole, carried) = run(12)[1], run(12, carry_inner_iter=True)
+    assert (np.diff(free) > 0).any()
+    assert carried[0] == free[0] and (np.diff(carried) <= 0).all()
+    saved = run(1, carry_inner_iter=True)[0].state.state_dict()
+    assert_close(run(12, carry_inner_iter=True, resume=saved)[0].x, whole.x, rtol=0, atol=1e-12)
+
+
+def test_clipped_step_lengths_follow_algorithms_3_and_4_of_the_thesis():
+    weights = torch.tensor([0.05, 0.3, 1.0, 4.0, 30.0], dtype=torch.float64)
+
+    def fn(x):
+        return (weights * (1 - (x - 4).cos())).sum()
+
+    def gradient(x):
+        return weights * (x - 4).sin()
+
+    low, high, xs = 0.1, 0.3, []
+    rule = ClippedBarzilaiBorwein(
+        scaling=10.0, threshold=0.15, window=1, first=0.15, shortest=low, longest=high
+    )
+    method = optim.Descent(rule, optim.Armijo(shrink=0.4, window=25))
+    x = torch.full((5,), 1.2, dtype=torch.float64)
+    ctorch.minimize(fn, x, method, max_iter=25, callback=lambda state: xs.append(state.x.clone()))
+
+    values, length, threshold, lengths = [], 0.15, 0.15, []
+    for found in xs[1:]:
+        values.append(fn(x))
+        move = -length * x.clamp(0.1, 10) * gradient(x)
+        while fn(x + move) > max(values[-25:]) + 1e-4 * gradient(x) @ move:
+            move = 0.4 * move
+        change, x = gradient(x + move) - gradient(x), x + move
+        assert_close(found, x, rtol=1e-5, atol=1e-5)
+        wide, narrow = move / x.clamp(0.1, 10), change * x.clamp(0.1, 10)
+        long = (wide @ wide / (wide @ change)).clamp(low, high) if wide @ change > 0 else high
+        short = (move @ narrow / (narrow @ narrow)).clamp(low, high) if move @ narrow > 0 else high
+        is_short = short / long <= threshold
+        length, threshold = (short, 0.9 * threshold) if is_short else (long, 1.1 * threshold)
+        lengths.append(float(length))
+    assert len(lengths) == 25 and {low, high} < set(lengths)
+    with pytest.raises(ValueError, match=r"got 1, 0\.1 and 2"):
+        ClippedBarzilaiBorwein(first=0.1, shortest=1, longest=2)
+
+
+def test_the_spheres_of_p1_take_a_radius():
+    grid = ctorch.Grid((7, 31, 31), spacing=(5, 2, 2))
+    excess = phantoms.four_spheres(grid, radius=0.08)[1, :, 16:, 16:] - 0.5
+    assert excess.sum().item() / 0.3 * 20 == pytest.approx(4 / 3 * np.pi * 4.96**3, rel=0.02)
+    with pytest.raises(ValueError, match=r"radius .* got 5"):
+        phantoms.four_spheres(grid, radius=5)
 
 
 def test_alternating_minimisation_refuses_what_it_cannot_do(problem):
