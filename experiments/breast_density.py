@@ -1,8 +1,8 @@
 """Glandular fraction and volume of breasts whose outline is not given.
 
-The breasts are those of `_breasts.py`, 25 to 80 mm thick, with scatter from `monte_carlo.py`. No
+The breasts are those of `_breasts.py`, 25 to 78 mm thick, with scatter from `monte_carlo.py`. No
 seed used here served to choose the fit's constants. Some are reconstructed again with their
-thickness misstated by 3 mm. `--shared` reconstructs the public `breast_scan` instead, and draws it.
+thickness misstated by 3 mm. `--breast-scan` reconstructs and draws that of docs/data.md instead.
 """
 
 import json
@@ -76,7 +76,7 @@ def varied_set(seeds, misstated, quick):
     return results
 
 
-def shared_scan(out):
+def breast_scan(out):
     folder = _study.public_data("breast_scan")
     tissues = [f"{folder / 'adipose.txt'}:0.92", f"{folder / 'glandular.txt'}:1.06"]
     began = time.process_time()
@@ -122,12 +122,12 @@ def main(argv=None):
     parser = _study.parser(__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS, help="of the breasts")
     parser.add_argument("--misstated", type=int, default=6, help="how many of them to misstate")
-    parser.add_argument("--shared", action="store_true", help="the public scan instead")
+    parser.add_argument("--breast-scan", action="store_true", help="that one scan instead")
     args = parser.parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if args.shared:
-            results = shared_scan(args.out)
+        if args.breast_scan:
+            results = breast_scan(args.out)
         else:
             seeds, misstated = (SEEDS[:1], 0) if args.quick else (args.seeds, args.misstated)
             results = varied_set(seeds, misstated, args.quick)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -40,16 +41,27 @@ def tomosynthesis_settings(model: Any, materials: Sequence[Material]) -> dict[st
     return {TOMOSYNTHESIS: facts}
 
 
-def warn_of_unmodelled_scatter(scan: Scan, settings: Mapping[str, Any]) -> None:
-    """For a breast's scan from a file that ctorch did not simulate, and a model with no scatter.
+def warn_of_assumptions(
+    scan: Scan, settings: Mapping[str, Any], materials: Sequence[Material], *, has_scatter: bool
+) -> None:
+    """For a breast's scan from a file that ctorch did not simulate.
 
-    Scatter passes for fat, and the fit stays good, so nothing later would show it.
+    Scatter passes for fat, and a wrong table for another mixture. The fit stays good, so nothing
+    later would show either.
     """
-    is_measured = scan.path is not None and scan.notes.get("origin") != "simulated"
-    if is_measured and glandular_map(settings) is not None:
+    name = glandular_map(settings)
+    if name is None or scan.path is None or scan.notes.get("origin") == "simulated":
+        return
+    if not has_scatter:
         warn(
             "scatter is not modelled, so the glandular fraction may be far too low, by some 20 "
             "percentage points; give `scatter='auto'` unless the data are free of scatter"
+        )
+    if replace(material("glandular"), name=name) in materials:
+        warn(
+            "glandular tissue is taken to be the ICRU's breast tissue; tables that attenuate more "
+            "can lower the glandular fraction by over 10 percentage points, so give your own "
+            "as the materials if you have them"
         )
 
 

@@ -25,7 +25,7 @@ from ctorch.io.density import (
     breast_density,
     is_breast,
     tomosynthesis_settings,
-    warn_of_unmodelled_scatter,
+    warn_of_assumptions,
     with_outline,
 )
 from ctorch.io.emission import emission_model, without_negatives
@@ -416,8 +416,9 @@ def measurement(
             measured.materials, measured.bin_names = materials, _bin_names(scans)
             measured.notes = _notes(scans, materials)
             measured._settings = tomosynthesis_settings(measured.model, materials)
-            if scatter is None and not calibrations:  # A calibration's background holds scatter.
-                warn_of_unmodelled_scatter(first, measured._settings)
+            # A calibration's background holds scatter.
+            has_scatter = scatter is not None or bool(calibrations)
+            warn_of_assumptions(first, measured._settings, materials, has_scatter=has_scatter)
     measured.warnings = list(dict.fromkeys([*(w for s in scans for w in s._warnings), *said]))
     measured.options = {"noise": noise} if noise else {}
     if len(materials) > len(measured.bin_names):

@@ -1,4 +1,4 @@
-"""A measured breast that is fitted without scatter reads too fatty, so that is warned of."""
+"""A measured breast's density rests on its scatter and its tissues' tables, so both are told."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import ctorch
-from ctorch import geometry, io
+from ctorch import geometry, io, physics
 from ctorch.cli import main
 
 TISSUES = ["adipose", "glandular"]
@@ -23,9 +23,9 @@ def simulated():
     return io.simulate_xray("breast", scanner)[0]
 
 
-def warns(scan, materials=TISSUES, **options):
+def warns(scan, materials=TISSUES, about=WARNING, **options):
     measured = io.measurement(scan, materials, skip="all", **options)
-    return any(WARNING in text for text in measured.warnings)
+    return any(about in text for text in measured.warnings)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -38,6 +38,15 @@ def test_only_a_breast_from_a_foreign_file_is_warned_of(simulated, tmp_path):
     assert not warns(measured, ["water"])
     assert not warns(in_memory)
     assert not warns(io.read_scan(tmp_path / "simulated.h5"))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_usual_glandular_table_is_announced(simulated, tmp_path):
+    io.write_scan(tmp_path / "scan.h5", replace(simulated, notes={}))
+    measured = io.read_scan(tmp_path / "scan.h5")
+    assert warns(measured, about="ICRU") and warns(measured, TISSUES[::-1], about="ICRU")
+    assert not warns(measured, ["adipose", physics.material("glandular", 1.1)], about="ICRU")
+    assert not warns(simulated, about="ICRU")
 
 
 def test_the_command_names_the_flag(simulated, tmp_path, capsys):
