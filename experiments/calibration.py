@@ -1,4 +1,4 @@
-"""Calibrate the Helsinki scanner on its solid disc, and apply that to two unseen discs."""
+"""Calibrate the Helsinki scanner on its solid disc, and apply that to four unseen discs."""
 
 from torch.nn.functional import avg_pool2d
 
@@ -65,7 +65,7 @@ def main(argv=None):
     results = {"background": fit.background, "air level": fit.air_level, "misfit": fit.misfit}
 
     images = {}
-    for name in ("solid_disc", "ta", "tb"):
+    for name in ("solid_disc", "ta", "tb", "tc", "td"):
         scan = _helsinki.read(name)
         tube = scan.tube.spectrum()
         signal = physics.Spectrum(tube.energies, physics.integrating_response(tube)[:, 0])

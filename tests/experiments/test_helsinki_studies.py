@@ -16,8 +16,8 @@ def test_calibration_removes_cupping_and_gives_the_density_of_unseen_discs(tmp_p
     results = calibration.main(["--out", str(tmp_path), "--quick"])
     assert results["rim over centre"]["linear model"] == pytest.approx(1.30, abs=0.02)
     assert results["rim over centre"]["calibrated"] == pytest.approx(1, abs=0.02)
-    for name in ("ta", "tb"):
-        assert results[f"density of {name}"]["calibrated"] == pytest.approx(1.19, rel=0.03)
+    for name, error in {"ta": 0.03, "tb": 0.03, "tc": 0.055, "td": 0.055}.items():
+        assert results[f"density of {name}"]["calibrated"] == pytest.approx(1.19, rel=error)
 
 
 def test_the_network_beats_the_priors_which_beat_tv_and_fbp(tmp_path):
