@@ -1,12 +1,15 @@
 """The baseline of train_unrolled.py: TV with every choice made by looking at the truth.
 
 It minimises weighted least squares on the log data plus TV over weights in [0, 1], by L-BFGS with
-the preconditioner across materials. A ray's weight is a power of its counts: 1 gives the Poisson
-likelihood to second order, and less heeds the discretisation error at bright edges less. That
-power, the two strengths, the smoothing and the iterations are tuned on phantoms that are scored.
+the preconditioner across materials. Bone displaces water in these phantoms, and the network can
+learn that, so TV is told too: it acts on water plus a share of bone, and on bone. A ray's weight is
+a power of its counts: 1 gives the Poisson likelihood to second order, and less heeds the
+discretisation error at bright edges less.
 """
 
+import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -16,67 +19,105 @@ from torch import Tensor
 import ctorch
 from ctorch import methods, objectives
 
-# The logarithms of the two strengths and of the smoothing, then the power.
-FIRST_GUESS = np.array([-4.4, -3.5, -6.0, 0.1])
-FIRST_STEPS = np.diag([0.5, 0.5, 1.0, 0.2])
 CLOSE_ENOUGH_DB = 0.1
 
 
-def best(
-    model: ctorch.PolyenergeticModel, counts: Tensor, truth: Tensor, psnr: Callable, *, quick: bool
-) -> tuple[Tensor, dict]:
-    """The best reconstructions of a batch of scans, and what it took to make them."""
-    tuned_on, trials, iterations = (1, 5, 10) if quick else (4, 40, 80)
+class Settings(NamedTuple):
+    log_water_strength: float
+    log_bone_strength: float
+    log_smoothing: float
+    power_of_counts: float
+    share_of_bone: float
 
-    def solve_all(settings: np.ndarray, count: int, iterations: int) -> tuple[Tensor, ...]:
-        runs = [_solve(model, scan, settings, iterations) for scan in counts[:count]]
-        iterates, projections = (torch.stack(column, dim=1) for column in zip(*runs, strict=True))
-        return iterates, projections, psnr(iterates, truth[:count])
+
+FIRST_GUESS = Settings(-3.1, -2.3, -5.2, 0.2, 0.85)
+FIRST_STEPS = Settings(0.4, 0.4, 0.7, 0.15, 0.1)
+
+
+class DisplacedTV(objectives.Objective):
+    """TV on (water + share · bone, bone): an edge where bone replaces water is paid for once."""
+
+    def __init__(self, grid: ctorch.Grid, settings: Settings) -> None:
+        super().__init__()
+        *strengths, smoothing = np.exp(settings[:3]).tolist()
+        self.tv = objectives.TotalVariation(grid, weights=strengths, smoothing=smoothing)
+        self.share = float(settings.share_of_bone)
+
+    def forward(self, x: Tensor) -> Tensor:
+        water, bone = x
+        return self.tv(torch.stack([water + self.share * bone, bone]))
+
+
+class Runs(NamedTuple):
+    """Reconstructions of a batch of scans. Each field is `(iterations, scans, ...)`."""
+
+    iterates: Tensor
+    projections: Tensor
+    cpu_seconds: Tensor
+
+
+def tune(
+    model: ctorch.PolyenergeticModel, counts: Tensor, truth: Tensor, psnr: Callable, trials: int
+) -> Settings:
+    """The settings with the best mean score at their best iteration, by Nelder-Mead."""
 
     def loss(settings: np.ndarray) -> float:
-        scores = solve_all(settings, tuned_on, iterations)[2]
-        return -scores.mean((1, 2)).max().item()
+        iterates = solve(model, counts, Settings(*settings), 2 * truth.shape[-1]).iterates
+        return -psnr(iterates, truth).mean((1, 2)).max().item()
 
-    simplex = np.vstack([FIRST_GUESS, FIRST_GUESS + FIRST_STEPS])
+    simplex = np.vstack([FIRST_GUESS, FIRST_GUESS + np.diag(FIRST_STEPS)])
     options = {"maxfev": trials, "initial_simplex": simplex}
-    settings = scipy.optimize.minimize(loss, FIRST_GUESS, method="Nelder-Mead", options=options).x
-    iterates, projections, scores = solve_all(settings, len(counts), 2 * iterations)
-    curve, projections = scores.mean((1, 2)), projections.mean(1)
-    peak = curve.argmax()
-    return iterates[peak], {
-        "psnr": curve[peak],
-        "psnr_by_material": scores[peak].mean(0),
-        "strengths": np.exp(settings[:2]),
-        "smoothing": np.exp(settings[2]),
-        "power_of_counts": settings[3],
-        "projections": projections[peak],
-        "projections_to_come_close": projections[curve >= curve[peak] - CLOSE_ENOUGH_DB][0],
-        "psnr_by_projections": torch.stack([projections, curve], dim=1)[::5],
+    found = scipy.optimize.minimize(loss, FIRST_GUESS, method="Nelder-Mead", options=options)
+    return Settings(*found.x.tolist())
+
+
+def best(
+    model: ctorch.PolyenergeticModel,
+    counts: Tensor,
+    truth: Tensor,
+    psnr: Callable,
+    settings: Settings,
+) -> tuple[Tensor, dict]:
+    """Each scan's best iterate, and what it cost to come close to that, in the median."""
+    runs = solve(model, counts, settings, 4 * truth.shape[-1])
+    scores, scans = psnr(runs.iterates, truth).mean(2), torch.arange(len(counts))
+    peak, iteration = scores.max(0)
+    close = (scores >= peak - CLOSE_ENOUGH_DB).int().argmax(0)
+    return runs.iterates[iteration, scans], {
+        "projections": runs.projections[close, scans].quantile(0.5),
+        "cpu_seconds": runs.cpu_seconds[close, scans].quantile(0.5),
     }
 
 
-def _solve(
-    model: ctorch.PolyenergeticModel, counts: Tensor, settings: np.ndarray, iterations: int
-) -> tuple[Tensor, Tensor]:
-    """Every iterate of one reconstruction, and the projections spent up to each."""
-    counts, A = counts.clamp_min(0.5), model.projector
-    weights = (counts / counts.median()) ** settings[3]
+def solve(
+    model: ctorch.PolyenergeticModel, counts: Tensor, settings: Settings, iterations: int
+) -> Runs:
+    runs = [_solve_one(model, scan, settings, iterations) for scan in counts]
+    return Runs(*(torch.stack(column, dim=1) for column in zip(*runs, strict=True)))
+
+
+def _solve_one(
+    model: ctorch.PolyenergeticModel, counts: Tensor, settings: Settings, iterations: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    counts, A, began = counts.clamp_min(0.5), model.projector, time.process_time()
+    weights = (counts / counts.median()) ** settings.power_of_counts
     term = objectives.LeastSquares(model, counts, weights=weights, log=True)
-    *strengths, smoothing = np.exp(settings[:3]).tolist()
-    penalty = objectives.TotalVariation(A.grid, weights=strengths, smoothing=smoothing)
     start = torch.zeros(model.volume_shape)
     start[0] = 0.5
-    metric = methods.MaterialMetric(term.curvature(A(start)).flatten(2).mean(2))
-    trail: list[tuple[Tensor, int]] = []
+    trail: list[tuple[Tensor, int, float]] = []
+
+    def record(state: ctorch.optim.State) -> None:
+        trail.append((state.x.clone(), term.projections, time.process_time() - began))
+
     ctorch.minimize(
-        term + penalty,
+        term + DisplacedTV(A.grid, settings),
         start,
         bounds=(0, 1),
-        preconditioner=metric,
+        preconditioner=methods.MaterialMetric(term.curvature(A(start)).flatten(2).mean(2)),
         max_iter=iterations,
         tol=0,
-        callback=lambda state: trail.append((state.x.clone(), term.projections)),
+        callback=record,
     )
     trail += trail[-1:] * (iterations + 1 - len(trail))
-    iterates, projections = zip(*trail, strict=True)
-    return torch.stack(iterates), torch.tensor(projections, dtype=torch.float64)
+    iterates, *costs = zip(*trail, strict=True)
+    return torch.stack(iterates), *torch.tensor(costs, dtype=torch.float64)

@@ -1,6 +1,6 @@
 """Train an unrolled network for two-material spectral CT, and set it against tuned TV.
 
-Run it again with the same --out to resume. Under torchrun the ranks share each batch:
+Run it again with the same flags to resume. Under torchrun the ranks share each batch:
 
     torchrun --nproc-per-node 2 experiments/train_unrolled.py --out DIR
 """
@@ -107,7 +107,10 @@ def train(network: Network, scans: Dataset, validation: list, size: Size, out: P
     if path.exists():
         saved = torch.load(path, map_location=device)
         if (saved["version"], saved["size"]) != (CHECKPOINT_VERSION, tuple(size)):
-            raise SystemExit(f"{path} belongs to a run of another size; choose another --out")
+            raise SystemExit(
+                f"{path} belongs to a run of another size, {Size(*saved['size'])}; "
+                "give the same --quick and --updates, or choose another --out"
+            )
         for name, part in parts.items():
             part.load_state_dict(saved[name])
         done, began = saved["updates"], began - saved["cpu_seconds"]
@@ -147,27 +150,50 @@ def train(network: Network, scans: Dataset, validation: list, size: Size, out: P
     return time.process_time() - began
 
 
-def compare(network: Network, counts: Tensor, truth: Tensor, out: Path, quick: bool) -> dict:
-    """The network and the best TV reconstruction, on the same unseen phantoms."""
-    term = network.data_term(counts)
+def head(grid: ctorch.Grid) -> Tensor:
+    """The Shepp-Logan head with a skull of bone, which is unlike anything in the training."""
+    image = phantoms.shepp_logan(grid, samples=1)
+    skull = image > 0.9
+    return torch.stack([(image / 0.3).clamp(max=1) * ~skull, skull.to(image)])
+
+
+def compare(
+    network: Network, counts: Tensor, truth: Tensor, tv: _tuned_tv.Settings, picture: Path
+) -> dict:
+    """The network and TV on the same scans, one at a time. Each figure is a median over them."""
+    term, began = network.data_term(counts[:1]), time.process_time()
     with torch.no_grad():
-        learned = network.solver(term, torch.zeros_like(truth))
-    classical, tv = _tuned_tv.best(network.model, counts, truth, psnr, quick=quick)
-    scores, gains = psnr(learned, truth), (psnr(learned, truth) - psnr(classical, truth)).mean(1)
+        learned = torch.cat([network(scan) for scan in counts.split(1)])
+        seconds = (time.process_time() - began) / len(counts)
+        network.solver(term, torch.zeros_like(truth[:1]))
+    classical, cost = _tuned_tv.best(network.model, counts, truth, psnr, tv)
     columns = {"truth": truth[0], "tuned TV": classical[0], "unrolled network": learned[0]}
     rows = {name: {k: v[m] for k, v in columns.items()} for m, name in enumerate(MATERIALS)}
-    monitor.plot_images(
-        rows, out / "comparison.png", grid=network.model.projector.grid, limits=(0, 1)
-    )
+    monitor.plot_images(rows, picture, grid=network.model.projector.grid, limits=(0, 1))
+
+    def scores(x: Tensor) -> dict:
+        each = psnr(x, truth)
+        return {"psnr": each.mean(1).quantile(0.5), "psnr_by_material": each.quantile(0.5, dim=0)}
+
+    gains = (psnr(learned, truth) - psnr(classical, truth)).mean(1)
     return {
-        "network": {
-            "psnr": scores.mean(),
-            "psnr_by_material": scores.mean(0),
-            "projections": term.projections,
-            "parameters": sum(parameter.numel() for parameter in network.parameters()),
-        },
-        "tv": tv,
-        "gain_db": {"mean": gains.mean(), "least": gains.min(), "most": gains.max()},
+        "network": scores(learned) | {"projections": term.projections, "cpu_seconds": seconds},
+        "tv": scores(classical) | cost,
+        "gain_db": {"median": gains.quantile(0.5), "least": gains.min(), "most": gains.max()},
+    }
+
+
+def evaluate(network: Network, scans: partial, size: Size, out: Path, quick: bool) -> dict:
+    """Compare on unseen phantoms. TV is tuned on the first few of those that score it."""
+    counts, truth = default_collate(list(scans(size.unseen, seed=TEST_SEED)))
+    tuned_on, trials = (1, 8) if quick else (4, 60)
+    tv = _tuned_tv.tune(network.model, counts[:tuned_on], truth[:tuned_on], psnr, trials)
+    results = compare(network, counts, truth, tv, out / "comparison.png")
+    unlike = default_collate(list(scans(1, phantom=head, seed=TEST_SEED)))
+    return results | {
+        "head": compare(network, *unlike, tv, out / "head.png"),
+        "tv_settings": tv._asdict(),
+        "parameters": sum(parameter.numel() for parameter in network.parameters()),
     }
 
 
@@ -181,8 +207,14 @@ def prepare(size: Size) -> tuple[Network, partial]:
 
 
 def main(argv: list[str] | None = None) -> dict | None:
-    args = _study.parser(__doc__).parse_args(argv)
+    flags = _study.parser(__doc__)
+    flags.add_argument("--updates", type=int, help=f"batches to train on; default: {FULL.updates}")
+    args = flags.parse_args(argv)
     size = QUICK if args.quick else FULL
+    if args.updates is not None:
+        if args.updates < QUICK.updates:
+            flags.error(f"--updates must be at least {QUICK.updates}, got {args.updates}")
+        size = size._replace(updates=args.updates)
     with distributed.session():
         if BATCH % distributed.world_size():
             raise SystemExit(f"{distributed.world_size()} ranks cannot share a batch of {BATCH}")
@@ -194,8 +226,7 @@ def main(argv: list[str] | None = None) -> dict | None:
         seconds = train(network, training, validation, size, args.out)
         if not distributed.is_main():
             return None
-    counts, truth = default_collate(list(scans(size.unseen, seed=TEST_SEED)))
-    results = compare(network.cpu(), counts, truth, args.out, args.quick)
+    results = evaluate(network.cpu(), scans, size, args.out, args.quick)
     print(f"network {results['network']['psnr']:.2f} dB, tuned TV {results['tv']['psnr']:.2f} dB")
     return _study.save_results(args.out, results | {"training_cpu_seconds": seconds})
 
