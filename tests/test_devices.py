@@ -300,7 +300,10 @@ def image_of(result):
 
 def run_scenario(name, place):
     torch.manual_seed(0)
-    return [image_of(result) for result in tree_leaves(SCENARIOS[name](place))]
+    results = [image_of(result) for result in tree_leaves(SCENARIOS[name](place))]
+    # NaN on both sides would count as agreement.
+    assert results and not any(result.isnan().any() for result in results)
+    return results
 
 
 def failure(name, place, expected):

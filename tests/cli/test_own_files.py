@@ -92,6 +92,7 @@ def test_the_truth_is_converted_from_its_unit():
         truth = io.Maps(scale * result.x, grid, names=measured.names, unit=unit)
         return measured.summary(result, truth=truth)["error"]
 
-    assert max(error(1, "fraction"), error(1.25, "g/cm3"), error(1250, "mg/mL")) < 1e-6
+    for scale, unit in ((1, "fraction"), (1.25, "g/cm3"), (1250, "mg/mL")):
+        assert error(scale, unit) < 1e-6
     with pytest.raises(ValueError, match="must be in fraction or g/cm3 or mg/mL, got 1/mm"):
         error(1, "1/mm")

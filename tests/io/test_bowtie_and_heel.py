@@ -104,9 +104,10 @@ def test_simulation_and_model_agree_and_count_the_filter_once(tmp_path):
     for scans in ([scan], [scan, scan], [scan[::2], scan[1::2]], [scan[::2], scan.binned(1)[1:2]]):
         measured = io.measurement(scans)
         residuals = torch.stack(list(measured.residuals(water.values).values()))
-        assert residuals.nan_to_num().abs().max() < 1e-5
+        # NaN marks the views that a scan did not take, and only those.
+        assert (residuals.abs() < 1e-5).sum() == sum(each.data.numel() for each in scans)
     first, second = io.measurement([scan[::2], bare]).residuals(water.values).values()
-    assert first.nan_to_num().abs().max() < 1e-5 and second.nan_to_num().abs().max() > 0.01
+    assert (first.abs() < 1e-5).sum() == scan[::2].data.numel() and (second.abs() > 0.01).any()
     with pytest.raises(ValueError, match="same bowtie"):
         io.measurement([scan[1::2], bare])
     with pytest.warns(UserWarning, match="heel effect stays"):
@@ -141,7 +142,7 @@ def test_ignoring_a_bowtie_leaves_an_error():
         measured = io.measurement(replace(scan, filtration=filters), ["water"])
         x = measured.reconstruct(penalty=None, max_iter=30).x[0]
         errors.append([x[ring].mean() - 1 for ring in (radius < 30, (radius - 80).abs() < 8)])
-    assert max(map(abs, errors[0])) < 0.005 and errors[1][1] < -0.04
+    assert all(abs(error) < 0.005 for error in errors[0]) and errors[1][1] < -0.04
 
 
 @pytest.mark.parametrize(

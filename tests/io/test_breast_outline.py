@@ -98,7 +98,7 @@ def test_density_and_volume_come_out_and_a_run_resumes_exactly(breast, scan):
         *measured[:2], constraint="simplex", support=truth.sum(0).clamp(max=1), max_iter=20
     )
     plain_rms = ((measured.model(plain.x) - measured.data) / scan.flat).square().mean().sqrt()
-    assert max(summary["rms_residual"].values()) < 0.6 * plain_rms
+    assert all(rms < 0.6 * plain_rms for rms in summary["rms_residual"].values())
 
     again = measure(scan)
     resumed = again.reconstruct(max_iter=20, resume=states[8])

@@ -53,7 +53,7 @@ def test_an_object_wider_than_the_detector_keeps_its_values(parts, panel):
     assert level_error(result.x, parts, measured.grid, 13) < 0.03
     summary = measured.summary(result)
     assert "wider than the detector" in summary["corrections"]["surroundings"]
-    assert summary["misfit"] < 3 and max(summary["rms_residual"].values()) < 0.03
+    assert summary["misfit"] < 3 and all(rms < 0.03 for rms in summary["rms_residual"].values())
 
 
 def test_the_level_holds_under_a_strong_penalty_and_is_wrong_if_skipped():
@@ -80,7 +80,7 @@ def test_an_object_longer_than_the_grid_keeps_its_end_slices(parts, panel, rows,
     measured = io.measurement(counted(parts, panel).reduced(rows=rows), grid=grid)
     result = measured.reconstruct(max_iter=20)
     assert level_error(result.x, parts, measured.grid, 9) < 0.03
-    assert max(measured.summary(result)["rms_residual"].values()) < 0.03
+    assert all(rms < 0.03 for rms in measured.summary(result)["rms_residual"].values())
     if parts is ROD and grid is None:
         assert measured._fit.surroundings.window.outer.shape[1:] == measured.grid.shape[1:]
 
@@ -143,7 +143,7 @@ def test_a_large_scan_takes_a_coarse_outside(cropped, coarsely, noise):
     result = cropped.reconstruct(max_iter=30, noise=noise)
     assert [grid.spacing[0] > 1 for grid, _ in result.outside.parts] == [False, True]
     assert level_error(result.x, SMALL, cropped.grid, 99) < 0.03
-    assert max(cropped.summary(result)["rms_residual"].values()) < 0.04
+    assert all(rms < 0.04 for rms in cropped.summary(result)["rms_residual"].values())
 
 
 @pytest.mark.parametrize("noise", ["poisson", "gaussian"])

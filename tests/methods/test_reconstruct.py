@@ -66,7 +66,7 @@ def test_units_of_the_data_change_nothing():
         for s in (1.0, 1e-6, 1e6)
     ]
     assert relative_error(images[0], MIXTURE) < 0.03
-    assert max(relative_error(image, images[0]) for image in images[1:]) < 2e-3
+    assert all(relative_error(image, images[0]) < 2e-3 for image in images[1:])
 
 
 def test_masked_pixels_may_hold_anything():

@@ -98,8 +98,9 @@ def test_more_rays_and_images_than_the_grid_has_threads(device):
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
-def test_degenerate_rays_stay_within_the_grid(device, ndim):
-    odd = [0, 1, 3, 4, 2.5, -1e-310, 1e-11, 4 - 1e-15, 1e-9, 1e17, -1e17, 1e299, math.inf, math.nan]
+@pytest.mark.parametrize("far", [1e150, 1e299])
+def test_degenerate_rays_stay_within_the_grid(device, ndim, far):
+    odd = [0, 1, 3, 4, 2.5, -1e-310, 1e-11, 4 - 1e-15, 1e-9, 1e17, -1e17, far, math.inf, math.nan]
     choices = torch.tensor(odd, dtype=torch.float64)
     col_ends = choices[torch.randint(len(odd), (1, 20_000, 2, ndim))].to(device)
     ends = torch.zeros_like(col_ends[:, :1]), col_ends, [1.0] * ndim, -1
@@ -112,7 +113,9 @@ def test_degenerate_rays_stay_within_the_grid(device, ndim):
         volume.zero_()
         backends.call("backproject", torch.ones_like(data), volume[1:2], *ends)
     near = (col_ends.abs() < 5).flatten(2).all(dim=-1).flatten()
-    assert not data.isnan().any() and not volume[::2].any()
+    assert (data >= 0).all() and not volume[::2].any()
+    if far < 1e154:  # Beyond that, the square of a ray's length overflows.
+        assert data.isfinite().all() and volume.isfinite().all()
     assert 4 <= data.flatten()[near].max() <= 4 * math.sqrt(ndim) + 1e-9
 
 

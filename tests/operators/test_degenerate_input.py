@@ -30,8 +30,7 @@ def test_odd_rays_stay_within_their_arrays(compiled_backend, dtype, ndim, axis, 
         backends.call("backproject", y, adjoint, *ends, spacing, axis)
         backends.call("ray_gradient", x, y, gradient, *ends, spacing)
         assert not (forward == -7).any() and not (adjoint == -7).any()
-        if np.isfinite(odd_values).all():
-            assert forward.isfinite().all() and adjoint.isfinite().all()
+        assert forward.isfinite().all() and adjoint.isfinite().all() and gradient.isfinite().all()
 
 
 @pytest.mark.parametrize(

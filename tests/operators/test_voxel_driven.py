@@ -112,7 +112,7 @@ def test_degenerate_matrices_stay_within_the_views(compiled_backend, is_helix):
     rays = odd[torch.randint(len(odd), (400, 3, 4))], *helix
     images, volume = torch.zeros(3, 400, 4, 5), torch.ones(1, 17, 2, 18)
     backends.call("voxel_project", volume, images[1:2], *rays)
-    assert images[1].any() and not images[::2].any()
+    assert images.isfinite().all() and images[1].any() and not images[::2].any()
     images.fill_(math.nan)[1] = 1
     backends.call("voxel_backproject", images[1:2], volume, *rays)
     assert volume.isfinite().all()

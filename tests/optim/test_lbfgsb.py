@@ -66,7 +66,7 @@ def test_finds_scipys_solutions_in_as_few_evaluations():
     ours, theirs, _ = map(sum, zip(*rows.values(), strict=True))
     assert ours <= 1.2 * theirs < math.inf
     del rows["chain 25"]  # its valley is flat to rounding, so only the values can agree
-    assert max(distance for *_, distance in rows.values()) < 1e-5
+    assert all(distance < 1e-5 for *_, distance in rows.values())
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
