@@ -99,6 +99,15 @@ def test_a_real_detector_keeps_its_vectors():
     assert np.array_equal(io.to_astra(io.from_astra(theirs))["Vectors"], theirs["Vectors"])
 
 
+def test_an_offset_detector_within_the_field_of_view_is_virtual():
+    theirs = fan(60, 25)
+    # Moved aside by half its width, it sweeps a field of 27 mm in radius, not 13.5 mm.
+    theirs["Vectors"][:, 2:4] += 15 * theirs["Vectors"][:, 4:6]
+    source, center = np.split(theirs["Vectors"][:, :4], 2, axis=1)
+    moved = io.to_astra(io.from_astra(theirs))["Vectors"][:, 2:4]
+    np.testing.assert_allclose(moved, source + 120 / 85 * (center - source), atol=1e-9)
+
+
 @pytest.mark.parametrize("pixels", [3, 21])
 @pytest.mark.parametrize("detector", [-45, -3, 0, 4, 9])
 @pytest.mark.parametrize("axes", [[0, 1, 2], [2, 0, 1]])

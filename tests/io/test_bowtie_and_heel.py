@@ -67,6 +67,14 @@ def test_a_bowtie_follows_its_pixels(tmp_path, shape):
         torch.testing.assert_close(part.filtration["Al"].expand_as(expected), expected)
 
 
+def test_a_bowtie_of_the_anodes_metal_adds_to_the_heel(tmp_path):
+    def tungsten(tube):
+        return io.read_scan(describe(tmp_path, f"kvp = 120\n{tube}")).filtration["W"]
+
+    bowtie = "bowtie = { W = [0.04, 0.02, 0.01, 0, 0, 0.01, 0.02, 0.04] }"
+    torch.testing.assert_close(tungsten(f"{bowtie}\n{HEEL}"), tungsten(bowtie) + tungsten(HEEL))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kvp", "filters", "angle", "side"),

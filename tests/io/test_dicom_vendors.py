@@ -98,6 +98,32 @@ def test_angles_from_elsewhere(tmp_path, hanging, sign, origin):
     assert origin == "description" or origin in said
 
 
+def test_the_beams_tilt_at_the_detector_gives_the_tubes_angle_about_its_pivot(tmp_path):
+    for file, angle in zip(save_sweep(tmp_path, "LCC"), np.radians(NINE), strict=True):
+        dataset = pydicom.dcmread(file)
+        tilt = np.degrees(np.arctan2(620 * np.sin(angle), 40 + 620 * np.cos(angle)))
+        dataset.PositionerPrimaryAngle, dataset.DetectorSecondaryAngle = 0, round(tilt, 6)
+        dataset.save_as(file)
+    assert angles_of(read(tmp_path)[0]) == pytest.approx(NINE, abs=1e-4)
+
+
+def test_angles_may_be_given_from_0_to_360(tmp_path):
+    for file, angle in zip(save_sweep(tmp_path, "LCC"), NINE, strict=True):
+        dataset = pydicom.dcmread(file)
+        dataset.PositionerPrimaryAngle = angle % 360
+        dataset.save_as(file)
+    scan = read(tmp_path)[0]
+    assert angles_of(scan) == pytest.approx(NINE) and scan.notes["gantry angle (deg)"] == "0"
+
+
+def test_stored_values_are_rescaled(tmp_path):
+    save_sweep(
+        tmp_path, "LCC", change=lambda v: 4 * v + 200, RescaleSlope=0.25, RescaleIntercept=-50
+    )
+    expected = np.stack([view_of_ball(angle) for angle in NINE])
+    np.testing.assert_allclose(read(tmp_path)[0].data, expected, atol=0.13)
+
+
 @pytest.mark.parametrize("hanging", ["RCC", "LMLO"])
 @pytest.mark.parametrize("lost", [[0], [8], [4], [0, 1], [2, 8]])
 def test_missing_views_do_not_tilt_the_sweep(tmp_path, hanging, lost):

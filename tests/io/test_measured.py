@@ -30,6 +30,22 @@ def test_quail_in_matlab_7_3(data_dir):
     assert scan.geometry.source[180].tolist() == [0, 252]
 
 
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {"pixelSize": 0.05},
+        {"pixelSize": 0.05, "pixelSizePost": 0.2},
+        {"pixelSize": 0.2, "pixelSizeRaw": 0.05},
+    ],
+)
+def test_helsinki_pixels_are_binned_once(tmp_path, sizes):
+    parameters = {"distanceSourceOrigin": 400, "distanceSourceDetector": 500, "binningPost": 4}
+    struct = {"sinogram": np.ones((2, 8)), "parameters": parameters | sizes | {"angles": [0, 90]}}
+    scipy.io.savemat(tmp_path / "a.mat", {"CtData": struct})
+    steps = io.read_scan(tmp_path / "a.mat").geometry.col_step
+    assert steps.norm(dim=1).tolist() == pytest.approx([0.2, 0.2])
+
+
 def test_limited_angle_struct(tmp_path):
     parameters = {"distanceSourceOrigin": 400, "distanceSourceDetector": 500, "pixelSizePost": 0.2}
     struct = {"sinogram": np.ones((3, 8)), "parameters": parameters | {"angles": [90, 90.5, 91]}}

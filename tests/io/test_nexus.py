@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from ctorch import io
+from ctorch.io.readers.images import FrameSubset
 from ctorch.io.store.inputs import require_inputs_spared
 from scanner_files import BALL, MU, SHAPE, TURN, WHITE, backprojected, misfit, pictures
 
@@ -147,6 +148,21 @@ def test_exposures_masks_and_a_scan_without_flats(tmp_path):
     assert (~scan.mask).nonzero()[:, -2:].tolist() == [[3, 4]]
     scan = read(write(tmp_path / "b.nx", {DETECTOR + "image_key": np.where(KEYS == 1, 3, KEYS)}))
     assert scan.flat is None and scan.data.max() == WHITE
+
+
+def test_a_pixel_that_the_flats_leave_dark_is_masked(tmp_path):
+    frames = stack()
+    frames[KEYS == 1, 3, 4] = 100
+    scan = read(write(tmp_path / "a.nx", {DETECTOR + "data": frames}))
+    assert (~scan.mask).nonzero()[:, -2:].unique(dim=0).tolist() == [[3, 4]]
+
+
+@pytest.mark.parametrize("flip", [False, True])
+def test_a_window_of_stored_frames_may_skip_pixels(flip):
+    frames, window = stack(), (slice(1, 3), slice(2, 20, 3), slice(1, None, 2))
+    subset = FrameSubset(frames, [3, 4, 9], flip_rows=flip, flip_cols=flip)
+    upright = frames[:, ::-1, ::-1] if flip else frames
+    assert np.array_equal(subset[window], upright[[3, 4, 9]][window])
 
 
 def test_one_of_several_entries(tmp_path):

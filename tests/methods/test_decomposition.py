@@ -25,6 +25,14 @@ def test_exact_counts_give_the_paths_back_through_any_thickness():
     assert ((found.paths - paths).abs() < 2e-3 * found.deviation).all()
 
 
+def test_the_start_is_exact_for_one_energy_in_each_bin():
+    table, paths = C[[1, 5, 10]], torch.tensor([[10.0, 150], [1, 20]], dtype=torch.float64)
+    factors = torch.tensor([[0.01], [1], [30]], dtype=torch.float64)
+    counts = factors * 1e9 * torch.exp(-table @ paths) + 5
+    found = decompose(counts, table, 1e9 * torch.eye(3), 5, factors=factors, max_iter=1)
+    torch.testing.assert_close(found.paths, paths)
+
+
 def test_the_maximum_is_scipys_and_the_information_is_fishers():
     from scipy.optimize import minimize
 
@@ -73,6 +81,12 @@ def test_linearised_form_is_the_weighted_least_squares_of_the_paper(spill):
     found = decompose_linearized(counts, table, response)
     torch.testing.assert_close(found.covariance, covariance)
     torch.testing.assert_close(found.paths, covariance @ table.T @ weight @ -unmixed.log())
+
+
+def test_linearised_form_marks_a_ray_with_an_empty_bin():
+    counts = torch.tensor([[50.0, 0], [60, 60], [70, 70]])
+    found = decompose_linearized(counts, C[[1, 5, 10]], 100 * torch.eye(3))
+    assert found.converged.tolist() == [True, False] and found.paths.isfinite().all()
 
 
 def test_hopeless_problems_say_why():

@@ -126,11 +126,15 @@ def test_an_offset_detector_needs_no_full_turn_for_an_object_that_it_holds():
     assert_quantitative(fbp_errors(parallel(np.arange(180), 128, detector_offset=9.0), SLICE))
 
 
-def test_laminography_gives_what_is_outside_the_missing_cone():
+@pytest.mark.parametrize("has_source", [True, False])
+def test_laminography_gives_what_is_outside_the_missing_cone(has_source):
+    scan = cone(FEW, (32, 32), axis_tilt_deg=30)
+    if not has_source:
+        steps = {"col_step": scan.col_step / 2, "row_step": scan.row_step / 2}
+        beam = torch.nn.functional.normalize(scan.center - scan.source, dim=-1)
+        scan = geometry.FlatPanel((32, 32), direction=beam, center=scan.center, **steps)
     with pytest.warns(UserWarning, match="laminography.*87%"):
-        found = fbp_errors(
-            cone(FEW, (32, 32), axis_tilt_deg=30), VOLUME, [Ellipsoid((0, 2, 1), 12)]
-        )
+        found = fbp_errors(scan, VOLUME, [Ellipsoid((0, 2, 1), 12)])
     assert 1 + found.mean() == pytest.approx(math.cos(math.radians(30)), abs=0.01)
 
 

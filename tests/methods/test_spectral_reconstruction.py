@@ -74,7 +74,8 @@ def test_modified_hessian_is_the_true_one_less_its_negative_terms():
         assert torch.linalg.eigvalsh(matrix)[0] > 0
 
 
-def test_kronecker_preconditioners_follow_the_singular_vectors():
+def test_kronecker_preconditioners_follow_the_singular_vectors(monkeypatch):
+    monkeypatch.setattr("ctorch.methods.spectral.linearized._RAYS_AT_ONCE", 7)
     model, truth, counts = problem()
     C, S = model.attenuation, model.response
     d = torch.linalg.svd(torch.exp(-C @ model.projector(truth).flatten(1)))[0][:, 0].diag()

@@ -152,7 +152,8 @@ def test_second_derivatives(kind, name):
 @pytest.mark.parametrize("build", [LeastSquares, Poisson])
 def test_curvature_is_the_hessian_at_a_perfect_fit(build):
     model, x, _ = problem("spectral")
-    term, A, v = build(model, model(x), weights=random(3, 1, 1)), model.projector, random(2, 5, 6)
+    term = build(model, model(x), weights=random(3, 1, 1), mask=torch.rand(3, 4, 7) > 0.3)
+    A, v = model.projector, random(2, 5, 6)
     product = A.adjoint((term.curvature(A(x)) * A(v)).sum(1))
     torch.testing.assert_close(product, torch.autograd.functional.hvp(term, x, v)[1])
 
