@@ -108,6 +108,13 @@ def test_an_offset_detector_within_the_field_of_view_is_virtual():
     np.testing.assert_allclose(moved, source + 120 / 85 * (center - source), atol=1e-9)
 
 
+def test_a_virtual_detector_is_moved_at_any_height_of_the_orbit():
+    theirs = astra.geom_2vec(astra.create_proj_geom("cone", 0.4, 0.3, 5, 5, RADIANS, 60, 0))
+    theirs["Vectors"][:, [2, 5]] += 100
+    source, center = np.split(io.to_astra(io.from_astra(theirs))["Vectors"][:, :6], 2, axis=1)
+    np.testing.assert_allclose(np.linalg.norm(center - source, axis=1), 120)
+
+
 @pytest.mark.parametrize("pixels", [3, 21])
 @pytest.mark.parametrize("detector", [-45, -3, 0, 4, 9])
 @pytest.mark.parametrize("axes", [[0, 1, 2], [2, 0, 1]])

@@ -235,6 +235,8 @@ def test_hologics_container(tmp_path, padding):
     scan, said = read(tmp_path)
     assert np.array_equal(scan.data, np.stack(frames[::-1]).swapaxes(1, 2))
     assert ball_seen_in(scan) == pytest.approx(BALL, abs=0.5)
+    rise, _, run = scan.geometry.col_step.numpy().T
+    assert np.degrees(np.arctan2(-rise, run)) == pytest.approx(np.linspace(-2.1, 2.1, 15))
     assert scan.grid.low[0] == pytest.approx(25) and "7E01" in said and "4.2°" in said
     save_container(tmp_path / "a.dcm", frames, 10, padding)
     with pytest.raises(ValueError, match=r"Hologic's Secondary Capture.*processed for display"):

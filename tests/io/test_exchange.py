@@ -87,6 +87,15 @@ def test_angles(tmp_path, changes, expected, warning):
     assert degrees(read(tmp_path, changes, warning)) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(("span", "warning"), [(6.28, "not radians"), (7.0, None)])
+@pytest.mark.filterwarnings("error")
+def test_angles_without_a_unit_are_doubted_if_they_could_be_radians(tmp_path, span, warning):
+    angles = np.linspace(0, span, 9)
+    changes = {"exchange/data": np.full((9, 2, 3), 200, "u2"), "exchange/theta": angles}
+    changes[OBJECTIVE + "resolution"] = ([0.69], {"units": "μm"})
+    assert degrees(read(tmp_path, changes, warning)) == pytest.approx(angles)
+
+
 def test_angles_of_another_count_are_refused(tmp_path):
     with pytest.raises(ValueError, match=r"must hold 4 angles, got shape \(6,\)"):
         read(tmp_path, {"exchange/theta": np.arange(6.0)})

@@ -102,6 +102,7 @@ def test_a_ball_comes_back_in_its_place(tmp_path, maker, tube):
         ("skyscan", {"Camera Pixel Size (um)": 400}, {}, "give 400 µm"),
         ("skyscan", {"Number of connected scans": 3}, {}, "one of 3 connected parts"),
         ("phoenix", {"cx": 21, "cy": 12, "CalibValue": -0.5}, {"detector": (-1.5, -1)}, None),
+        ("phoenix", {"cx": None, "cy": None}, {}, None),
         ("phoenix", {"RotationSector": 216}, {"angles": 0.6 * TURN}, None),
         ("phoenix", {"PixelsizeX": 0.5, "Binning": 1}, {}, None),
         ("phoenix", {"PixelsizeX": 0.5}, {}, "PixelsizeX is 0.5"),
@@ -137,6 +138,12 @@ def test_settings_give_the_rays_of_the_laboratory(tmp_path, maker, changes, scen
 def test_what_cannot_be_read_is_named(tmp_path, maker, changes, message):
     with pytest.raises(ValueError, match=message):
         io.read_scan(write_scan(tmp_path, maker, changes))
+
+
+def test_skyscans_rounded_pixel_size_gives_way_to_the_cameras(tmp_path):
+    changes = {"Camera Pixel Size (um)": 1.234, "Image Pixel Size (um)": 1.23}
+    steps = read(write_scan(tmp_path, "skyscan", changes)).geometry.col_step
+    assert steps[0].norm().item() == pytest.approx(2 * 1.234e-3)
 
 
 @every_maker

@@ -24,6 +24,12 @@ def saved(tmp_path):
     return save
 
 
+@pytest.mark.parametrize("highest", [8, 1000])
+def test_a_spectrum_without_a_unit_is_in_kev_over_the_whole_range_of_tubes(saved, highest):
+    spectrum = io.read_spectrum(saved(f"5,1\n6,2\n{highest},1\n"))
+    assert spectrum.energies.tolist() == [5, 6, highest]
+
+
 PER_MM = {
     1: ["(1/MM)", "(mm^{-1})", "[mm⁻¹]", "/mm", "per millimetre", "($\\mathrm{mm}^{-1}$)"],
     10: [

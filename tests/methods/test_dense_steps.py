@@ -101,6 +101,13 @@ def test_a_voxels_bound_adds_the_penalty_to_the_diagonal_of_its_block():
     assert_close(stiffness_of(blocks, penalty), expected)
 
 
+@pytest.mark.parametrize("largest", [0.5, 1.4, 1.6, 9.0])
+def test_one_materials_bound_is_at_most_half_as_large_again_as_it_must_be(largest):
+    row_sums = torch.linspace(0, largest, 5).view(1, 1, 1, 5)
+    ratio = stiffness_of(row_sums.clone(), torch.tensor(1.0)) / row_sums.clamp(min=1)
+    assert ((ratio >= 1) & (ratio <= 1.5)).all()
+
+
 def test_an_alternation_solves_its_least_squares_on_the_unmasked_rays():
     data, mask = MATRIX @ random(16), torch.rand(len(MATRIX)) > 0.5
     steps = ctorch.operators.FiniteDifferences(GRID.spacing)(torch.eye(16).double().view(16, 4, 4))

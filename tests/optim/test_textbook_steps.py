@@ -35,6 +35,11 @@ def test_wolfes_second_trial_is_the_minimum_of_a_cubic(first):
     assert tried == pytest.approx([first, 1]) and step == tried[-1]
 
 
+def test_wolfe_interpolates_the_slopes_where_rounding_hides_the_values():
+    step, tried = searched(StrongWolfe(), lambda t: 1e20 + (t - 1) ** 2, 3.0)
+    assert tried == pytest.approx([3, 1]) and step == tried[-1]
+
+
 @pytest.mark.parametrize("first", [2.5, 8.0])
 def test_armijos_second_trial_is_the_minimum_of_a_parabola(first):
     step, tried = searched(Armijo(), lambda t: (t - 1) ** 2, first)
@@ -79,6 +84,16 @@ def test_preconditioned_cg_takes_scipys_steps(batch_dims):
         preconditioner=lambda v: scale * v, max_iter=3, batch_dims=batch_dims,
     )  # fmt: skip
     assert_close(found.x[0], torch.from_numpy(expected))
+
+
+@pytest.mark.parametrize("margin", [0.99, 1.01])
+def test_cgls_has_converged_only_within_its_tolerance(margin):
+    f = Regression()
+    A, b = f.matrix, f.data
+    x = optim.cgls(A.mv, A.T.mv, b, max_iter=3).x
+    left = ((A.T @ (b - A @ x)).norm() / (A.T @ b).norm()).item()
+    found = optim.cgls(A.mv, A.T.mv, b, max_iter=3, tol=margin * left)
+    assert found.residual == pytest.approx(left) and found.converged == (margin > 1)
 
 
 def test_one_inner_step_of_newton_is_enough_with_the_exact_preconditioner():
