@@ -12,7 +12,8 @@ from pathlib import Path
 import torch
 
 import _study
-from _tomosynthesis import Scan, Trace, box, noisy, plot_errors
+from _tomosynthesis import Scan, box, noisy
+from _trace import Trace, plot_errors
 from ctorch import methods, minimize, monitor, objectives, optim, phantoms
 from ctorch.optim.shifted import Shift
 

@@ -8,7 +8,8 @@ depends on its weight, its smoothing and its definition.
 from pathlib import Path
 
 import _study
-from _tomosynthesis import Scan, Trace, box, noisy, plot_errors
+from _tomosynthesis import Scan, box, noisy
+from _trace import Trace, plot_errors
 from ctorch import Grid, minimize, monitor, objectives, optim, phantoms
 
 EXTENT = (11.0, 64.0, 64.0)

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 import _study
-from _tomosynthesis import Trace, box, noisy, plot_errors, projector
+from _tomosynthesis import box, noisy, projector
+from _trace import Trace, plot_errors
 from ctorch import Grid, methods, minimize, monitor, objectives, optim, phantoms
 from ctorch.optim.barzilai_borwein import ClippedBarzilaiBorwein
 

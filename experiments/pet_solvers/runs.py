@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from unittest import mock
 
 import ctorch
-from _tomosynthesis import Trace
+from _trace import Trace
 from ctorch import methods, optim
 
 GOAL = 0.01

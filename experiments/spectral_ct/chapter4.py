@@ -6,7 +6,7 @@ from statistics import median
 import torch
 
 import ctorch
-from _tomosynthesis import Trace
+from _trace import Trace
 from ctorch import methods, monitor, objectives, optim
 from spectral_ct.dense import eigenvalues
 from spectral_ct.scenes import three_dots

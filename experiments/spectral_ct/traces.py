@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 import ctorch
-from _tomosynthesis import Trace
+from _trace import Trace
 from ctorch import monitor
 from ctorch.monitor.events import EventFile
 from spectral_ct.scenes import timed

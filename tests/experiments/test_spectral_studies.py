@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import ctorch
 import hu2019
 import quail
-from _tomosynthesis import Trace
+from _trace import Trace
 from ctorch import cli, io
 from spectral_ct import chapter3, chapter4, scenes
 
