@@ -7,7 +7,8 @@ import argparse
 import json
 import math
 import os
-from collections.abc import Mapping
+import statistics
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,11 @@ def save_results(out: Path, results: Mapping[str, Any]) -> dict[str, Any]:
     text = json.dumps(_plain(results), indent=2, ensure_ascii=False)
     (out / "results.json").write_text(text + "\n", encoding="utf-8")
     return json.loads(text)
+
+
+def spread(values: Iterable[float]) -> dict[str, float]:
+    values = list(values)
+    return {"median": statistics.median(values), "least": min(values), "most": max(values)}
 
 
 def public_data(name: str) -> Path:

@@ -5,7 +5,6 @@ the best of several strengths, picked by the truth, and against decomposing each
 backprojecting.
 """
 
-from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 
 import _study
 import ctorch
+from _study import spread
 from ctorch import geometry, methods, monitor, phantoms, physics
 from ctorch.phantoms import Ellipsoid
 from spectral_ct.scenes import Scene, simulate
@@ -94,8 +94,7 @@ def readings(scene, inserts, weights) -> list[dict]:
     images = scene.images(physics.concentration(weights, scene.materials))
     rows = []
     for insert in inserts:
-        core = [(Ellipsoid(insert.center, insert.diameter / 3), 1)]
-        inside = phantoms.draw(scene.grid, core, samples=1) > 0
+        inside = scene.core(insert.center, insert.diameter / 2)
         means = {agent: images[agent][inside].mean().item() for agent in AGENTS}
         error = means.pop(insert.agent) / insert.mg_per_ml - 1
         rows.append(insert._asdict() | {"error": error, "other_agent": means.popitem()[1]})
@@ -115,11 +114,6 @@ def reconstructions(scene, strengths) -> dict[str, torch.Tensor]:
         "best strength": min([default, *others], key=mean_error),
         "ray by ray": methods.fbp(model.projector, paths, window="hann"),
     }
-
-
-def spread(values) -> dict:
-    values = list(values)
-    return {"median": median(values), "least": min(values), "most": max(values)}
 
 
 def image_errors(scenes, found) -> dict:
@@ -149,9 +143,9 @@ def insert_errors(rows) -> dict:
 
 
 def plot(scene, maps, path) -> None:
-    rows = {name: scene.images(x) for name, x in ({"truth": scene.truth} | maps).items()}
-    columns = {m: {name: row[m] for name, row in rows.items()} for m in scene.materials}
-    monitor.plot_images(columns, path, grid=scene.grid)
+    maps = {"truth": scene.truth} | maps
+    rows = {name: {k: x[m] for k, x in maps.items()} for m, name in enumerate(scene.materials)}
+    monitor.plot_images(rows, path, grid=scene.grid)
 
 
 def main(argv=None):

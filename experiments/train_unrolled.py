@@ -165,7 +165,7 @@ def compare(
     with torch.no_grad():
         learned = torch.cat([network(scan) for scan in counts.split(1)])
         seconds = (time.process_time() - began) / len(counts)
-        network.solver(term, torch.zeros_like(truth[:1]))
+        network.solver(term, torch.zeros_like(truth[:1]))  # The term counts the projections.
     classical, cost = _tuned_tv.best(network.model, counts, truth, psnr, tv)
     columns = {"truth": truth[0], "tuned TV": classical[0], "unrolled network": learned[0]}
     rows = {name: {k: v[m] for k, v in columns.items()} for m, name in enumerate(MATERIALS)}
@@ -179,7 +179,7 @@ def compare(
     return {
         "network": scores(learned) | {"projections": term.projections, "cpu_seconds": seconds},
         "tv": scores(classical) | cost,
-        "gain_db": {"median": gains.quantile(0.5), "least": gains.min(), "most": gains.max()},
+        "gain_db": _study.spread(gains.tolist()),
     }
 
 

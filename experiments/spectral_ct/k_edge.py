@@ -1,7 +1,7 @@
 """Iodine and gadolinium in 200 mm of water, by `reconstruct` with its defaults."""
 
 import ctorch
-from ctorch import monitor, phantoms, physics
+from ctorch import monitor, physics
 from spectral_ct.scenes import INSERT_RADIUS, INSERTS, contrast_agents, timed
 
 
@@ -11,8 +11,7 @@ def run(out, quick):
     _, *agents = physics.concentration(found.x, scene.materials)
     results = {}
     for center, (iodine, gadolinium) in INSERTS:
-        core = phantoms.Ellipsoid(center, INSERT_RADIUS * 2 / 3)
-        inside = phantoms.draw(scene.grid, [(core, 1)], samples=1) > 0
+        inside = scene.core(center, INSERT_RADIUS)
         means = [image[inside].mean().item() for image in agents]
         results[f"I {iodine}, Gd {gadolinium} mg/mL"] = means
     images = dict(zip(scene.materials[1:], agents, strict=True))

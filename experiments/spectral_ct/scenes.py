@@ -34,6 +34,10 @@ class Scene:
     def images(self, weights):
         return dict(zip(self.materials, weights, strict=True))
 
+    def core(self, center, radius):
+        """The voxels in the central two thirds of a round insert."""
+        return phantoms.draw(self.grid, [(Ellipsoid(center, radius * 2 / 3), 1)], samples=1) > 0
+
     def at_mean_energies(self):
         """The paper's model for reconstruction: each bin as one energy, so that S is diagonal."""
         photons = self.model.response.sum(dim=0)
